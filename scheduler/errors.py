@@ -1,0 +1,17 @@
+"""Errors that a user can act on. The command line prints them without a traceback."""
+
+
+class BackupdError(Exception):
+    """Something failed. The message names the action, the object and the cause."""
+
+    exit_code = 1
+
+    def __init__(self, message: str, hint: str = "") -> None:
+        super().__init__(message)
+        self.hint = hint
+
+
+class UsageError(BackupdError):
+    """The command line or the config is wrong."""
+
+    exit_code = 2
