@@ -1,0 +1,214 @@
+"""Single values as people type them. Each parser raises ValueError with the cause."""
+
+import os
+import re
+import time
+from collections.abc import Sequence
+
+from policies.model import DAY_S, Window
+from scheduler.config.problems import BadValue, quoted, suggestion
+
+_SECONDS_BY_UNIT = {
+    name: seconds
+    for names, seconds in (
+        ("s sec secs second seconds", 1.0),
+        ("m min mins minute minutes", 60.0),
+        ("h hr hrs hour hours", 3600.0),
+        ("d day days", DAY_S),
+        ("w wk wks week weeks", 7 * DAY_S),
+        ("mo month months", 30 * DAY_S),
+        ("y yr yrs year years", 365 * DAY_S),
+    )
+    for name in names.split()
+}
+_NAMED_DURATIONS = {"hourly": "1h", "daily": "1d", "weekly": "1w", "monthly": "1mo", "yearly": "1y"}
+_LONGEST_DURATION_S = 100 * 365 * DAY_S
+_NUMBER = r"[0-9]{1,15}(?:\.[0-9]{1,15})?|\.[0-9]{1,15}"
+_DASH = r"\s*(?:[-–—]|\.\.|\bto\b)\s*"
+
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_DAY_GROUPS = {"weekdays": "mon-fri", "weekend": "sat-sun", "weekends": "sat-sun", "daily": "mon-sun"}
+
+
+def parse_duration(text: str) -> float:
+    """Seconds, from `90s`, `1h30m`, `24H`, `1.5 days` or `weekly`. A month is 30 days, a year 365."""
+    seconds = sum(amount * _SECONDS_BY_UNIT[unit] for amount, unit in split_duration(text))
+    if not 1 <= seconds <= _LONGEST_DURATION_S:
+        raise BadValue(f"expected a duration from 1s to 100y, got {quoted(text)}")
+    return seconds
+
+
+def split_duration(text: str) -> list[tuple[float, str]]:
+    """The amounts with their units in lower case, such as `[(1, "h"), (30, "min")]`."""
+    typed = " ".join(text.split())
+    typed = _NAMED_DURATIONS.get(typed.lower(), typed)
+    if re.fullmatch(_NUMBER, typed):
+        raise BadValue(f"{quoted(text)} has no unit", f"write {typed}s, {typed}m, {typed}h or {typed}d")
+    term = rf"({_NUMBER}) ?([A-Za-z]+)(?:,? and |, | |(?![A-Za-z]))"
+    terms = re.findall(term, typed) if len(typed) < 100 and re.fullmatch(f"(?:{term})+", typed) else []
+    sizes = [_SECONDS_BY_UNIT.get(unit.lower(), 0) for _, unit in terms]
+    if not sizes or 0 in sizes or sizes != sorted(set(sizes), reverse=True):
+        raise BadValue(
+            f'expected a duration such as "24h" or "1h30m", got {quoted(text)}',
+            "the units, largest first, are y, mo, w, d, h, m and s; decimals take a point",
+        )
+    for index, (amount, unit) in enumerate(terms):
+        if unit == "M" and 3600 not in sizes[:index]:
+            raise BadValue(f"{quoted(text)} could be minutes or months", f"write {amount}min or {amount}mo")
+    return [(float(amount), unit.lower()) for amount, unit in terms]
+
+
+def unit_seconds(unit: str) -> float:
+    return _SECONDS_BY_UNIT[unit]
+
+
+def parse_window(text: str, weekdays: str | None = None, time_zone: str | None = None) -> Window:
+    """A window such as `22:00-06:00`, on days such as `mon-fri`. The default zone is the machine's."""
+    return Window(
+        *parse_hours(text),
+        weekdays=parse_weekdays(weekdays) if weekdays else Window.weekdays,
+        time_zone=parse_time_zone(time_zone) if time_zone else machine_time_zone(),
+    )
+
+
+def parse_hours(text: str) -> tuple[int, int]:
+    """The minutes after midnight at which a window starts and ends."""
+    ends = [parse_time_of_day(end) for end in re.split(_DASH, text.strip().lower()[:100])]
+    if len(ends) != 2 or ends[0] is None or ends[1] is None:
+        raise BadValue(f'expected a start and an end such as "22:00-06:00", got {quoted(text)}')
+    return ends[0] // 60 % 1440, ends[1] // 60 % 1440
+
+
+def parse_time_of_day(text: str) -> int | None:
+    """Seconds after midnight, from `14:00`, `14:00:30` or `2pm`. None if it is no time of day."""
+    match = re.fullmatch(r"([0-9]{1,2})(?::([0-5][0-9])(?::([0-5][0-9]))?)?\s*(?:([ap])\.?m\.?)?", text)
+    if not match or not (match[2] or match[4]):
+        return None
+    hour = int(match[1])
+    if match[4]:
+        if not 1 <= hour <= 12:
+            return None
+        hour = hour % 12 + (12 if match[4] == "p" else 0)
+    seconds = hour * 3600 + int(match[2] or 0) * 60 + int(match[3] or 0)
+    return seconds if seconds <= DAY_S else None
+
+
+def parse_weekdays(text: str) -> frozenset[int]:
+    """Days from `mon-fri`, `Sat, Sun` or `weekends`; 0 is Monday. A range may wrap round."""
+    days: set[int] = set()
+    for part in re.split(r"[,\s]+", re.sub(_DASH, "-", text.strip().lower()[:200]).strip(",")):
+        ends = [weekday_number(name) for name in _DAY_GROUPS.get(part, part).split("-")]
+        first, last = ends[0], ends[-1]
+        if len(ends) > 2 or first is None or last is None:
+            raise BadValue(f'expected days such as "mon-fri" or "sat, sun", got {quoted(text)}')
+        days.update((first + step) % 7 for step in range((last - first) % 7 + 1))
+    return frozenset(days)
+
+
+def weekday_number(name: str) -> int | None:
+    return next((i for i, day in enumerate(WEEKDAYS) if len(name) >= 2 and day.startswith(name)), None)
+
+
+def parse_time_zone(text: str) -> str:
+    """The zone's name as the tz database spells it."""
+    name = text.strip()
+    if name.upper() in ("UTC", "Z"):
+        return "UTC"
+    if _is_time_zone(name):
+        return name
+    from zoneinfo import available_timezones
+
+    known = {zone.lower(): zone for zone in available_timezones()}
+    if spelled := known.get(name.lower().replace(" ", "_")):
+        return spelled
+    raise BadValue(
+        f"unknown time zone {quoted(text)}",
+        suggestion(name, list(known.values())) or "use a name such as Europe/Berlin or UTC",
+    )
+
+
+def machine_time_zone() -> str:
+    name = os.environ.get("TZ", "/etc/localtime").lstrip(":")
+    if name.startswith("/"):
+        name = os.path.realpath(name).partition("/zoneinfo/")[2] or _debian_time_zone()
+    if _is_time_zone(name):
+        return name
+    if time.timezone == 0 and not time.daylight:
+        return "UTC"
+    raise BadValue("this machine's time zone has no name", "name a time zone, such as Europe/Berlin")
+
+
+def _debian_time_zone() -> str:
+    try:
+        with open("/etc/timezone") as file:
+            return file.readline().strip()
+    except (OSError, ValueError):
+        return ""
+
+
+def _is_time_zone(name: str) -> bool:
+    from zoneinfo import ZoneInfo
+
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
+
+
+def parse_boolean(text: str) -> bool:
+    word = text.strip().lower()
+    if word in ("true", "yes", "on", "y", "1"):
+        return True
+    if word in ("false", "no", "off", "n", "0"):
+        return False
+    raise BadValue(f"expected true or false, got {quoted(text)}")
+
+
+def parse_integer(text: str, lowest: int, highest: int) -> int:
+    digits = text.strip().removeprefix("+")
+    if re.fullmatch(r"0[0-7]{1,15}", digits) and int(digits, 8) != int(digits):
+        raise BadValue(
+            f"{quoted(text)} could be {int(digits)} or, as octal, {int(digits, 8)}", "drop the leading zero"
+        )
+    match = re.fullmatch(r"([0-9]{1,15}|[0-9]{1,3}(?:_[0-9]{3}){1,4})(?:\.0{1,2})?", digits)
+    if not match or not lowest <= int(match[1]) <= highest:
+        raise BadValue(f"expected a whole number from {lowest} to {highest}, got {quoted(text)}")
+    return int(match[1])
+
+
+def parse_share(text: str) -> float:
+    """A share above 0 and up to 1, from `5%` or `0.05`."""
+    match = re.fullmatch(rf"({_NUMBER})\s*(%?)", text.strip())
+    if match and not match[2] and float(match[1]) == 1:
+        raise BadValue(f"{quoted(text)} could be 1% or 100%", "add the percent sign")
+    share = float(match[1]) / (100 if match[2] else 1) if match else 0
+    if not 0 < share <= 1:
+        raise BadValue(f'expected a share above 0 and up to 100%, such as "5%" or 0.05, got {quoted(text)}')
+    return share
+
+
+def parse_rate(text: str) -> int:
+    """Bytes per second, from `10MB/s`, `500KiB` or `20Mbit/s`."""
+    match = re.fullmatch(rf"({_NUMBER})\s*([kmg]?)(i?)(bits?|bps|b|)(?:/s|/sec)?", text.strip(), re.I)
+    if not match:
+        raise BadValue(f'expected a rate such as "10MB/s" or "500KiB", got {quoted(text)}')
+    amount, prefix, binary, unit = match.groups()
+    if not prefix and not unit:
+        raise BadValue(f"{quoted(text)} has no unit", f"write {amount}kB/s or {amount}MB/s")
+    if unit == "b" or (unit.lower() == "bps" and unit != "bps"):
+        raise BadValue(
+            f"{quoted(text)} could be bits or bytes", f"write {amount}{prefix}B/s or {amount}{prefix}bit/s"
+        )
+    factor: int = (1024 if binary else 1000) ** ("", "k", "m", "g").index(prefix.lower())
+    rate = round(float(amount) * factor / (8 if len(unit) > 1 else 1))
+    if not 1000 <= rate <= 10**12:
+        raise BadValue(f"expected a rate from 1kB/s to 1000GB/s, got {quoted(text)}")
+    return rate
+
+
+def parse_choice(text: str, choices: Sequence[str]) -> str:
+    word = "-".join(text.lower().replace("_", " ").split())
+    if word not in choices:
+        raise BadValue(f"expected one of {', '.join(choices)}, got {quoted(text)}", suggestion(word, choices))
+    return word
