@@ -1,6 +1,6 @@
 """A valid config. Every local path is absolute and normalised, and every default is filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from policies.model import DAY_S, Settings
@@ -75,8 +75,8 @@ class Guard:
 class Monitoring:
     metrics_file: str | None = None
     metrics_port: int | None = None
-    ping_url: str | None = None
-    notify: tuple[str, ...] = ()  # Apprise URLs. They and `ping_url` are secrets.
+    ping_url: str | None = field(default=None, repr=False)
+    notify: tuple[str, ...] = field(default=(), repr=False)  # Apprise URLs. They and `ping_url` are secrets.
 
 
 @dataclass(frozen=True)

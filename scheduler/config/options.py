@@ -1,0 +1,251 @@
+"""Every key of the config, described once. The loader and the JSON Schema both come from here."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+
+from policies.model import OBJECTIVES, POLICY_NAMES
+from scheduler.config import values
+from scheduler.config.locations import parse_location, parse_path
+from scheduler.config.model import Guard
+from scheduler.config.problems import BadValue, quoted
+from scheduler.config.shapes import ListOf, Option, Path, Schema, Section, Text, TextOrList
+
+VERSION = 1
+MAX_DEVICES = 64
+_LONGEST_PATTERN = 1024
+
+
+def _integer(lowest: int, highest: int) -> Text:
+    return Text(
+        lambda text: values.parse_integer(text, lowest, highest),
+        type="integer",
+        minimum=lowest,
+        maximum=highest,
+    )
+
+
+def _choice(choices: Sequence[str]) -> Text:
+    return Text(lambda text: values.parse_choice(text, choices), enum=list(choices))
+
+
+def _parse_version(text: str) -> int:
+    version = values.parse_integer(text, 1, 10**9)
+    if version > VERSION:
+        raise BadValue(f"this backupd reads version {VERSION}, not {version}", "upgrade backupd")
+    return version
+
+
+def _parse_duration_or_never(text: str) -> float:
+    return (
+        math.inf if text.strip().lower() in ("never", "off", "no", "false") else values.parse_duration(text)
+    )
+
+
+def _parse_device_name(text: str) -> str:
+    name = text.strip()
+    if not name or len(name) > 64 or not name.isprintable() or name.startswith("-"):
+        raise BadValue(f"expected 1 to 64 printable characters, the first not a dash, got {quoted(text)}")
+    return name
+
+
+def _parse_stored_path(text: str) -> str:
+    if not text.startswith("/"):
+        raise BadValue(f'expected an absolute path such as "/web1/etc", got {quoted(text)}')
+    return parse_path(text, "/")
+
+
+def _parse_pattern(text: str) -> str:
+    if not text.strip("/ ") or "\0" in text or "\n" in text or len(text) > _LONGEST_PATTERN:
+        raise BadValue(f"expected one pattern of up to {_LONGEST_PATTERN:,} characters, got {quoted(text)}")
+    if text.startswith(("+ ", "- ", "!")):
+        raise BadValue(f"{quoted(text)} is a filter rule", "list only what to leave out, with no +, - or !")
+    if re.search(r"[,;]\s*\*\.|\s\*\.", text):
+        raise BadValue(f"{quoted(text)} looks like several patterns", "make each an entry of a list")
+    if {".", ".."} & set(text.split("/")) or "//" in text or re.match(r"\$HOME\b|\$\{", text):
+        raise BadValue(f"{quoted(text)} can never match", "write the path in full, from /")
+    if text.startswith("~/"):
+        home = parse_path("~", "/").rstrip("/")
+        has_wildcard = re.search(r"[*?\[]", home + text)
+        return (re.sub(r"[*?\[\\]", r"\\\g<0>", home) if has_wildcard else home) + text[1:]
+    return text
+
+
+def _parse_argument(text: str) -> str:
+    try:
+        if b"\0" in os.fsencode(text):
+            raise BadValue("a command cannot hold a NUL character")
+    except UnicodeEncodeError:
+        raise BadValue("this locale cannot encode the command", "use a UTF-8 locale") from None
+    return text
+
+
+def _parse_shell_command(text: str) -> list[str]:
+    if not text.strip():
+        raise BadValue("the command is empty")
+    return ["/bin/sh", "-c", _parse_argument(text)]
+
+
+def _parse_ping_url(text: str) -> str:
+    if not re.fullmatch(r"(?i:https?)://[^\s/?#]\S*", text.strip()) or not text.strip().isprintable():
+        raise BadValue("expected an http:// or https:// URL without spaces (the value is not shown)")
+    return text.strip()
+
+
+def _parse_notify_url(text: str) -> str:
+    if not re.match(r"[A-Za-z0-9+.-]+://", text.strip()) or not text.strip().isprintable():
+        raise BadValue("expected an Apprise URL such as ntfys://host/topic (the value is not shown)")
+    return text.strip()
+
+
+_BOOLEAN = Text(values.parse_boolean, type="boolean")
+_DURATION = Text(values.parse_duration, pattern="[A-Za-z]")
+_SHARE = Text(values.parse_share, type=["string", "number"], exclusiveMinimum=0, exclusiveMaximum=1)
+_PATH = Path(parse_path)
+_PORT = _integer(1, 65535)
+_COUNT = _integer(0, MAX_DEVICES)
+
+_REMOTE_OPTIONS = {
+    "port": Option(_PORT, "The port of the ssh server or rsync daemon."),
+    "ssh_key": Option(_PATH, "The private key for ssh. It must need no passphrase."),
+    "known_hosts": Option(_PATH, "The file that holds the ssh server's host key."),
+    "password_file": Option(_PATH, "The file that holds the password for the rsync daemon."),
+    "bandwidth_limit": Option(Text(values.parse_rate), "The highest transfer rate, such as 10MB/s."),
+}
+
+_SOURCE = Section(
+    {
+        "path": Option(Path(parse_location), "The directory to protect, local or remote.", required=True),
+        "allow_empty": Option(_BOOLEAN, "Back it up even when it is empty.", False),
+        "store_as": Option(Text(_parse_stored_path), "A remote source's absolute path inside a backup."),
+        "checksum": Option(_BOOLEAN, "Read every file of a remote source, not just sizes and times.", True),
+        **_REMOTE_OPTIONS,
+    },
+    short_form="path",
+)
+
+_DEVICE = Section(
+    {
+        "name": Option(Text(_parse_device_name), "What commands and messages call it. Default: its path."),
+        "path": Option(Path(parse_location), "The device's directory, local or remote.", required=True),
+        "overwrite": Option(
+            _choice(("safe", "in-place")),
+            "safe keeps the old backup until the new one is complete; in-place needs less room.",
+            "safe",
+        ),
+        "fake_super": Option(
+            _BOOLEAN, "Keep owners in extended attributes, where root is not at hand.", False
+        ),
+        **_REMOTE_OPTIONS,
+    },
+    short_form="path",
+)
+
+_SCHEDULE = Section(
+    {
+        "max_interval": Option(
+            _DURATION, "The newest backup is never older. Default: 24h, or none for discrepancy."
+        ),
+        "min_interval": Option(_DURATION, "The least time between backups. Default: half of max_interval."),
+        "window": Option(Text(values.parse_hours), "When scheduled backups may start, such as 22:00-06:00."),
+        "weekdays": Option(ListOf(Text(values.parse_weekdays), 7, 1), "The window's days, such as mon-fri."),
+        "time_zone": Option(Text(values.parse_time_zone), "The window's zone. Default: the machine's."),
+    }
+)
+
+_KEEP = Section(
+    {
+        period: Option(_COUNT, f"How many {period} backups to keep.", 0)
+        for period in ("daily", "weekly", "monthly", "yearly")
+    }
+)
+
+_POLICY = Section(
+    {
+        "name": Option(_choice(POLICY_NAMES), "What chooses the device and the time.", "learned"),
+        "objective": Option(_choice(OBJECTIVES), "What the policy is scored by.", "exposure"),
+        "horizon": Option(_DURATION, "The longest time for which an infection may go unnoticed.", "180d"),
+        "typical_dwell": Option(_DURATION, "The typical time from an infection to its discovery.", "11d"),
+        "weights": Option(_PATH, "Your own weights for the learned policy, from `backupd train`."),
+        "keep": Option(_KEEP, "The calendar policy's rule. Default: the best split for the devices."),
+    }
+)
+
+_HOOKS = ListOf(
+    Section(
+        {
+            "command": Option(
+                TextOrList(Text(_parse_shell_command), ListOf(Text(_parse_argument), 1000, 1)),
+                "A line for /bin/sh, or a list of a program and its arguments.",
+                required=True,
+            ),
+            "timeout": Option(_DURATION, "How long it may run.", "1h"),
+        },
+        short_form="command",
+    ),
+    most=100,
+)
+
+_GUARD = Section(
+    {
+        "enabled": Option(_BOOLEAN, "Look for signs of an attack before each backup.", Guard.enabled),
+        "scrambled_share": Option(_SHARE, "Stop when this share of files is noise.", Guard.scrambled_share),
+        "renamed_share": Option(_SHARE, "Stop when this share has new extensions.", Guard.renamed_share),
+        "deleted_share": Option(_SHARE, "Stop when this share of files is gone.", Guard.deleted_share),
+        "min_files": Option(_integer(1, 10**9), "Fewer affected files raise no suspicion.", Guard.min_files),
+        "sample_size": Option(_integer(10, 100_000), "The most files read per check.", Guard.sample_size),
+        "canaries": Option(ListOf(_PATH, 1000), "Files that nobody changes. Stop when one changes or goes."),
+    },
+    short_form="enabled",
+)
+
+_MONITORING = Section(
+    {
+        "metrics_file": Option(_PATH, "A file to keep Prometheus metrics in."),
+        "metrics_port": Option(_PORT, "A port on loopback at which the daemon serves metrics."),
+        "ping_url": Option(Text(_parse_ping_url), "A dead man's switch, in the Healthchecks convention."),
+        "notify": Option(ListOf(Text(_parse_notify_url), 100), "Apprise URLs to send alerts to."),
+    }
+)
+
+CONFIG = Section(
+    {
+        "version": Option(Text(_parse_version, type="integer", const=VERSION), "The file's format.", VERSION),
+        "sources": Option(ListOf(_SOURCE, 256, 1), "The directories to protect.", required=True),
+        "exclude": Option(ListOf(Text(_parse_pattern), 2000), "rsync patterns for what to leave out."),
+        "devices": Option(
+            ListOf(_DEVICE, MAX_DEVICES, 2), "The places that hold one backup each.", required=True
+        ),
+        "state_dir": Option(_PATH, "Where the job keeps its history and its lock."),
+        "cross_mounts": Option(_BOOLEAN, "Back up other filesystems mounted inside a source.", True),
+        "verify_interval": Option(
+            Text(_parse_duration_or_never), "How often the daemon verifies each backup, or never.", "30d"
+        ),
+        "stall_timeout": Option(_DURATION, "Give up on a backup that makes no progress for so long.", "15m"),
+        "schedule": Option(_SCHEDULE, "How often, and when, backups are made."),
+        "policy": Option(_POLICY, "How the device to overwrite is chosen."),
+        "hooks": Option(
+            Section(
+                {
+                    "before": Option(_HOOKS, "Run before a backup. If one fails, no device is touched."),
+                    "after": Option(_HOOKS, "Run after a backup, whether it worked or not."),
+                    "on_failure": Option(_HOOKS, "Run when a backup has failed."),
+                }
+            ),
+            "Commands to run round each backup.",
+        ),
+        "guard": Option(_GUARD, "When changes look like an attack, nothing is overwritten."),
+        "monitoring": Option(_MONITORING, "Metrics and alerts."),
+    }
+)
+
+
+def json_schema() -> Schema:
+    """For editors. It describes the usual spelling of each value; the loader takes more."""
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "backupd config",
+        **CONFIG.schema(),
+        "patternProperties": {"^x-": {}},
+    }

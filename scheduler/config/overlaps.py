@@ -1,0 +1,73 @@
+"""Refuses sources, devices and a state directory that would get in each other's way."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from scheduler.config.locations import is_within
+from scheduler.config.model import Device, Location, Source
+from scheduler.config.mounts import Address, local_addresses
+from scheduler.config.shapes import Entry
+
+
+class _Place(NamedTuple):
+    entry: Entry
+    addresses: Sequence[Address]
+
+    def is_within(self, other: "_Place") -> bool:
+        return any(
+            space == other_space and is_within(path, other_path)
+            for space, path in self.addresses
+            for other_space, other_path in other.addresses
+        )
+
+    def __str__(self) -> str:
+        return f"{self.entry.key} (line {self.entry.line})"
+
+
+def check_overlaps(
+    top: Entry,
+    sources: Sequence[tuple[Entry, Source]],
+    devices: Sequence[tuple[Entry, Device]],
+    state_dir: str,
+) -> None:
+    locations = [it.location for _, it in devices] + [it.location for _, it in sources]
+    local = local_addresses([state_dir, *(it.path for it in locations if it.transport == "local")])
+
+    def place(entry: Entry, location: Location) -> _Place:
+        return _Place(entry, local[location.path] if location.transport == "local" else [_remote(location)])
+
+    device_places = [place(entry, device.location) for entry, device in devices]
+    _check_apart(device_places, "each device needs a directory of its own")
+    _check_apart(
+        [_Place(entry, [("backup", source.stored_as)]) for entry, source in sources],
+        "keep only one, or give a remote source a store_as of its own",
+    )
+    for device in device_places:
+        for entry, source in sources:
+            if relation := _inside(place(entry, source.location), device):
+                entry.complain("", f"{relation} {device}, which backups overwrite; move the device")
+        if relation := _inside(_Place(top, local[state_dir]), device):
+            top.complain("state_dir", f"{relation} {device}, which backups overwrite; choose another place")
+
+
+def _check_apart(places: Sequence[_Place], hint: str) -> None:
+    for index, place in enumerate(places):
+        for earlier in places[:index]:
+            if relation := _inside(place, earlier) or (earlier.is_within(place) and "contains"):
+                place.entry.complain("", f"{relation} {earlier}; {hint}")
+                break
+
+
+def _inside(inner: _Place, outer: _Place) -> str:
+    if not inner.is_within(outer):
+        return ""
+    return "is the same place as" if outer.is_within(inner) else "lies inside"
+
+
+def _remote(location: Location) -> Address:
+    port = location.port or (22 if location.transport == "ssh" else 873)
+    space = f"{location.transport} {location.host.lower().rstrip('.')} {port}"
+    if location.transport == "ssh" and (location.path == "/" or not location.path.startswith("/")):
+        # Such a path starts at the user's home or, with rrsync, at a root that each key has for itself.
+        space += f" {location.user} {location.ssh_key}"
+    return space, "/" if location.path == "." else "/" + location.path.lstrip("/")
