@@ -1,0 +1,45 @@
+"""From settings to a policy. Each policy is imported only when it is asked for."""
+
+import math
+
+from policies.model import OBJECTIVES, POLICY_NAMES, Policy, PolicyError, Settings
+
+MIN_DEVICES, MAX_DEVICES = 2, 64
+
+
+def check_settings(settings: Settings, k: int) -> None:
+    if settings.name not in POLICY_NAMES:
+        raise PolicyError(f'unknown policy "{settings.name}"', f"choose from {', '.join(POLICY_NAMES)}")
+    if settings.objective not in OBJECTIVES:
+        raise PolicyError(f'unknown objective "{settings.objective}"', f"choose {' or '.join(OBJECTIVES)}")
+    if not MIN_DEVICES <= k <= MAX_DEVICES:
+        raise PolicyError(f"a policy needs {MIN_DEVICES} to {MAX_DEVICES} devices, not {k}")
+    durations_s = {
+        "min_interval": settings.min_interval_s,
+        "max_interval": settings.max_interval_s,
+        "horizon": settings.horizon_s,
+        "typical_dwell": settings.typical_dwell_s,
+    }
+    for name, duration_s in durations_s.items():
+        if duration_s is not None and not 0 < duration_s < math.inf:
+            raise PolicyError(f"{name} must be a positive duration, not {duration_s:g} seconds")
+    if settings.max_interval_s is not None and settings.min_interval_s > settings.max_interval_s:
+        raise PolicyError("min_interval is longer than max_interval", "shorten it, or raise max_interval")
+
+
+def make_policy(settings: Settings, k: int) -> Policy:
+    if settings.name == "round-robin":
+        from policies.classic.round_robin import RoundRobin
+
+        return RoundRobin(settings)
+    if settings.name == "hanoi":
+        from policies.classic.hanoi import Hanoi
+
+        return Hanoi(settings)
+    if settings.name == "worst-case" or settings.objective == "discrepancy":
+        from policies import discrepancy
+
+        return discrepancy.make_policy(settings, k)
+    from policies.exposure.greedy import Greedy
+
+    return Greedy(settings)

@@ -1,0 +1,1 @@
+"""Rotation schemes in common use, to select or to compare against."""

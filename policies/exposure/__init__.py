@@ -1,0 +1,1 @@
+"""The `exposure` objective: avoidable loss, weighted by how long attackers wait."""

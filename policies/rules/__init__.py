@@ -1,0 +1,1 @@
+"""The rules that hold for every policy: windows, wrong clocks and absent devices."""
