@@ -1,0 +1,74 @@
+"""The named sets of hyperparameters. The policy is evaluated and checkpointed after each round."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class DdpgRecipe:
+    """The defaults are the paper's. A tick is one action in every environment, and one update."""
+
+    rounds: int = 600
+    ticks_per_round: int = 10_000
+    environments: int = 1
+    episode_ticks: int = 10_000
+    random_start_share: float = 0.0  # The other episodes start from even gaps.
+    reward_scale: float = 5.0
+    discount: float = 0.99
+    critic_learning_rate: float = 1e-3
+    actor_learning_rate: float = 1e-4
+    decay_learning_rates: bool = False
+    target_lag: float = 0.001
+    batch_size: int = 32
+    replay_size: int = 1_000_000
+    annealing_share: float = 0.5  # Of all ticks: the paper's 3 million.
+    final_rank_epsilon: float = 0.1
+    final_noise_scale: float = 0.1
+    noise_reversion: float = 0.3
+    noise_deviation: float = 0.1
+    entropy_bonus: float = 0.0  # Keeps the softmax from freezing on one rank; annealed to zero.
+    wait_range: tuple[float, float] | None = None  # Limits on k × (step − 1); None allows any step.
+
+
+@dataclass(frozen=True)
+class ValueRecipe:
+    """A sweep plays `sweep_actions` in every environment, then fits the network to what it saw."""
+
+    rounds: int = 20
+    sweeps_per_round: int = 15
+    environments: int = 512
+    sweep_actions: int = 16
+    discount: float = 0.95
+    trace_decay: float = 0.8  # The λ of TD(λ).
+    learning_rate: float = 3e-3
+    batch_size: int = 256
+    restart_share: float = 0.15  # Of the environments, before each sweep.
+    random_start_share: float = 0.8
+    exploring_share: float = 0.2  # Of the actions: these draw their rank by its cost.
+    temperature: float = 0.1
+    disturbed_share: float = 0.03  # Of the actions: these have their wait off by up to `wait_error`.
+    wait_error: float = 0.2
+
+
+Recipe = DdpgRecipe | ValueRecipe
+
+DEFAULT_RECIPE = "fast"
+RECIPES: dict[str, Recipe] = {
+    "fast": DdpgRecipe(
+        rounds=60,
+        ticks_per_round=250,
+        environments=32,
+        episode_ticks=50,
+        random_start_share=0.5,
+        discount=0.8,
+        critic_learning_rate=2e-3,
+        actor_learning_rate=1e-3,
+        decay_learning_rates=True,
+        target_lag=0.02,
+        batch_size=128,
+        replay_size=100_000,
+        entropy_bonus=0.3,
+        wait_range=(1.0, 3.0),
+    ),
+    "paper": DdpgRecipe(),
+    "value": ValueRecipe(),
+}
