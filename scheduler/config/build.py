@@ -1,10 +1,11 @@
 """From the values that were read to a Config: defaults, and the rules that tie keys together."""
 
 import math
+import os
 from dataclasses import replace
 
 from policies.model import DAY_S, Keep, Settings, Window
-from scheduler.config.locations import parse_path
+from scheduler.config.locations import is_within, parse_path
 from scheduler.config.model import Config, Device, Guard, Hook, Hooks, Location, Monitoring, Source
 from scheduler.config.overlaps import check_overlaps
 from scheduler.config.problems import quoted
@@ -42,7 +43,7 @@ def build_config(top: Entry, path: str) -> Config:
         verify_interval_s=None if verify_interval_s == math.inf else verify_interval_s,
         stall_timeout_s=top.get("stall_timeout", Config.stall_timeout_s),
         hooks=_build_hooks(top.section("hooks")),
-        guard=_build_guard(top.section("guard")),
+        guard=_build_guard(top.section("guard"), [source for _, source in sources]),
         monitoring=_build_monitoring(top.section("monitoring")),
     )
 
@@ -176,7 +177,10 @@ def _build_hooks(hooks: Entry) -> Hooks:
     return Hooks(**{when: tuple(map(build, _entries_with(hooks, when, "command"))) for when in hooks.values})
 
 
-def _build_guard(guard: Entry) -> Guard:
+def _build_guard(guard: Entry, sources: list[Source]) -> Guard:
+    for canary in filter(None, guard.get("canaries", ())):
+        if sources and not any(is_within(os.path.dirname(canary), source.stored_as) for source in sources):
+            guard.complain("canaries", f"{quoted(canary)} is not inside a source; give its path in a backup")
     return replace(Guard(**guard.values), canaries=tuple(guard.get("canaries", ())))
 
 

@@ -63,7 +63,7 @@ class Hooks:
 @dataclass(frozen=True)
 class Guard:
     enabled: bool = True
-    scrambled_share: float = 0.05  # Of the last backup's files, as are the next two.
+    scrambled_share: float = 0.02  # Of the last backup's files, as are the next two.
     renamed_share: float = 0.10
     deleted_share: float = 0.50
     min_files: int = 10  # Fewer affected files than this never raise suspicion.

@@ -32,14 +32,13 @@ _DAY_GROUPS = {"weekdays": "mon-fri", "weekend": "sat-sun", "weekends": "sat-sun
 
 def parse_duration(text: str) -> float:
     """Seconds, from `90s`, `1h30m`, `24H`, `1.5 days` or `weekly`. A month is 30 days, a year 365."""
-    seconds = sum(amount * _SECONDS_BY_UNIT[unit] for amount, unit in split_duration(text))
+    seconds = sum(_terms_s(text))
     if not 1 <= seconds <= _LONGEST_DURATION_S:
         raise BadValue(f"expected a duration from 1s to 100y, got {quoted(text)}")
     return seconds
 
 
-def split_duration(text: str) -> list[tuple[float, str]]:
-    """The amounts with their units in lower case, such as `[(1, "h"), (30, "min")]`."""
+def _terms_s(text: str) -> list[float]:
     typed = " ".join(text.split())
     typed = _NAMED_DURATIONS.get(typed.lower(), typed)
     if re.fullmatch(_NUMBER, typed):
@@ -55,11 +54,7 @@ def split_duration(text: str) -> list[tuple[float, str]]:
     for index, (amount, unit) in enumerate(terms):
         if unit == "M" and 3600 not in sizes[:index]:
             raise BadValue(f"{quoted(text)} could be minutes or months", f"write {amount}min or {amount}mo")
-    return [(float(amount), unit.lower()) for amount, unit in terms]
-
-
-def unit_seconds(unit: str) -> float:
-    return _SECONDS_BY_UNIT[unit]
+    return [float(amount) * size for (amount, _), size in zip(terms, sizes, strict=True)]
 
 
 def parse_window(text: str, weekdays: str | None = None, time_zone: str | None = None) -> Window:

@@ -1,0 +1,106 @@
+"""Works out what became of the files that are gone, from names, sizes and times alone."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import NamedTuple
+
+from scheduler.guard.changes import Changes, FileChange
+from scheduler.guard.formats import SIGNED_EXTENSIONS, TEXT_EXTENSIONS
+
+Pair = tuple[FileChange, FileChange]
+
+_ORDINARY_EXTENSIONS = TEXT_EXTENSIONS | SIGNED_EXTENSIONS | {b"", b"bak", b"old", b"orig", b"tmp"}
+# An archive can have a password, and some ransomware is no more than that.
+_LOCKABLE_EXTENSIONS = (b"7z", b"rar", b"zip")
+
+
+class Fates(NamedTuple):
+    rewritten: list[Pair]  # Each file with its successor, under the same name or another.
+    renamed: list[Pair]  # Those of them that took on a strange extension.
+    deleted: list[FileChange]  # Or emptied.
+    displaced: list[Pair]  # Deleted files, each with a strangely named newcomer to its directory.
+
+
+def trace_fates(changes: Changes) -> Fates:
+    kept = [(old, new) for old, new in changes.modified if new.size]
+    emptied = [old for old, new in changes.modified if old.size and not new.size]
+    unpaired = _Unpaired(changes.removed + emptied, changes.added)
+    extended = unpaired.take(lambda old: old.path, _shortened_paths)
+    moved = unpaired.take_alike(lambda file: (_name(file), file.size, file.mtime_ns))
+    retyped = unpaired.take_alike(lambda file: _without_extension(file.path))
+    moved += unpaired.take_alike(lambda file: (file.inode, file.size, file.mtime_ns))
+    # An upgrade often puts the same names into a directory that is named after the new version.
+    moved += unpaired.take_alike(_name)
+    deleted = unpaired.gone
+    # Caches churn through files without extensions all day, and many of those are noise.
+    displaced = _Unpaired(
+        [old for old in deleted if extension_of(old.path)],
+        [new for new in unpaired.new if not extension_of(new.path) or _is_strange(extension_of(new.path))],
+    ).take_alike(lambda file: file.path.rpartition(b"/")[0])
+    return Fates(
+        rewritten=kept + extended + retyped + moved,
+        renamed=[pair for pair in extended + retyped if _took_strange_extension(*pair)],
+        deleted=deleted,
+        displaced=[(old, new) for old, new in displaced if extension_of(old.path) != extension_of(new.path)],
+    )
+
+
+class _Unpaired:
+    def __init__(self, gone: list[FileChange], new: list[FileChange]) -> None:
+        self.gone = gone
+        self.new = new
+
+    def take_alike(self, key: Callable[[FileChange], Hashable]) -> list[Pair]:
+        return self.take(key, lambda new: (key(new),))
+
+    def take(
+        self, old_key: Callable[[FileChange], Hashable], new_keys: Callable[[FileChange], Iterable[Hashable]]
+    ) -> list[Pair]:
+        """Pair files off, one to one, where a key of the new one is the old one's."""
+        if not self.gone or not self.new:
+            return []
+        waiting: dict[Hashable, list[FileChange]] = {}
+        for old in reversed(self.gone):
+            waiting.setdefault(old_key(old), []).append(old)
+        pairs, left = [], []
+        for new in self.new:
+            for key in new_keys(new):
+                if olds := waiting.get(key):
+                    pairs.append((olds.pop(), new))
+                    break
+            else:
+                left.append(new)
+        self.gone, self.new = [old for olds in waiting.values() for old in olds][::-1], left
+        return pairs
+
+
+def extension_of(path: bytes) -> bytes:
+    """In lower case, without the dot, and without the flags that Maildir puts after a colon."""
+    return path[len(_without_extension(path)) + 1 :].partition(b":")[0].lower()
+
+
+def _name(file: FileChange) -> bytes:
+    return file.path.rpartition(b"/")[2]
+
+
+def _without_extension(path: bytes) -> bytes:
+    dot = path.rfind(b".")
+    return path[:dot] if dot > path.rfind(b"/") + 1 else path
+
+
+def _shortened_paths(file: FileChange) -> Iterator[bytes]:
+    """a.doc.id-7.locked may have been a.doc.id-7, a.doc or a."""
+    path = file.path
+    while (shorter := _without_extension(path)) != path:
+        yield (path := shorter)
+
+
+def _took_strange_extension(old: FileChange, new: FileChange) -> bool:
+    extension = extension_of(new.path)
+    return extension != extension_of(old.path) and _is_strange(extension)
+
+
+def _is_strange(extension: bytes) -> bool:
+    """Rotation adds a number or a date, as in x.log.1 and x.log-20260301."""
+    undated = extension.rstrip(b"0123456789-_")
+    is_ordinary = extension in _ORDINARY_EXTENSIONS or undated in _ORDINARY_EXTENSIONS
+    return extension in _LOCKABLE_EXTENSIONS or not is_ordinary
