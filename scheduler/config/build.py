@@ -131,7 +131,7 @@ def _build_settings(policy: Entry, schedule: Entry, device_count: int) -> Settin
         max_interval_s=max_interval_s,
         horizon_s=policy.get("horizon", Settings.horizon_s),
         typical_dwell_s=policy.get("typical_dwell", Settings.typical_dwell_s),
-        keep=_build_keep(policy.section("keep")),
+        keep=_build_keep(policy.section("keep"), device_count),
         weights=policy.get("weights"),
         window=_build_window(schedule),
     )
@@ -149,11 +149,13 @@ def _build_intervals(schedule: Entry, objective: str) -> tuple[float, float | No
     return shortest or (longest or DAY_S) / 2, longest
 
 
-def _build_keep(keep: Entry) -> Keep | None:
+def _build_keep(keep: Entry, device_count: int) -> Keep | None:
     if not keep.values:
         return None
     if not any(keep.values.values()) and len(keep.values) == len(keep.lines):
         keep.complain("", "keeps nothing; give one period a count above 0")
+    elif (total := sum(keep.values.values())) > device_count > 1:
+        keep.complain("", f"keeps {total} backups, but there are {device_count} devices; lower the counts")
     return Keep(**keep.values)
 
 

@@ -19,7 +19,9 @@ MAX_DEPTH = 16
 MAX_NODES = 20_000  # With every alias counted as what it stands for,
 _MAX_CHARACTERS = 4 * MAX_BYTES  # and likewise here.
 
+_TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _NOT_UTF8 = "\ufffd"
+_INVISIBLE = " \xa0\u200b\u200e\u200f\u202f\u3000\ufeff"
 _YAML_TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = ("str", "int", "float", "bool", "null", "seq", "map", "binary")
 _QUOTE_HINT = "put quotes round a value that starts with one of * & ! [ { % @ ` or holds a colon"
@@ -54,9 +56,11 @@ def parse_document(data: bytes) -> Node | None:
 
 def _decode(data: bytes) -> str:
     text = data.decode(_detect_encoding(data), "replace")
-    text = re.sub(r"\r*\n|\r", "\n", text).rstrip("\x1a")  # Ctrl-Z ends files that DOS tools wrote.
+    text = re.sub(r"\r{0,2}\n|\r", "\n", text).rstrip("\x1a")  # Ctrl-Z ends files that DOS tools wrote.
     text = re.sub("(?m)^\ufeff+", "", text)  # Files that were joined have a mark in the middle.
     text = re.sub(r"(?m)^[ \t\xa0]+(?=#|$)", lambda blank: " " * len(blank[0]), text)
+    if "\xa0" in text:  # Web pages put no-break spaces into indentation and after colons.
+        text = re.sub(r"(?m)^[ \xa0-]*+(?:\w++:[ \xa0]*)?", lambda lead: lead[0].replace("\xa0", " "), text)
     if control := re.search("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]", text):
         raise Unreadable(
             text.count("\n", 0, control.start()) + 1,
@@ -83,10 +87,14 @@ def _explain_syntax(error: yaml.MarkedYAMLError, lines: list[str]) -> Unreadable
     index = min(mark.line if mark else 0, len(lines) - 1)
     cause = re.sub(r"(character|found|handle) ['\"].*['\"]", r"\1", error.problem or "syntax error")
     context = error.context or ""
+    if "nesting depth" in cause:
+        return Unreadable(index + 1, _TOO_DEEP)
     if re.match(r" *\t", lines[index]):
         hint = "indent with spaces, not tabs"
     elif "\xa0" in lines[index]:
         hint = "this line has a no-break space; type a plain space in its place"
+    elif lines[index].startswith("```"):
+        hint = "remove the ``` lines, which are Markdown"
     elif "escape" in cause or "hex" in cause:
         hint = "put a value with backslashes in single quotes"
     elif "quoted scalar" in context:
@@ -130,7 +138,7 @@ class _Composer:
             self._count(line, nodes, characters)
             return node
         if depth > MAX_DEPTH:
-            raise Unreadable(line, f"nested more than {MAX_DEPTH} levels deep")
+            raise Unreadable(line, _TOO_DEEP)
         if event.tag and event.tag.removeprefix(_YAML_TAG) not in _PLAIN_TAGS:
             raise Unreadable(line, f"! starts a YAML tag, and those are not supported; {_QUOTE_HINT}")
         nodes_before, characters_before = self._nodes, self._characters
@@ -175,4 +183,5 @@ def _scalar(event: Any, line: int) -> Node:
         # Only values matter: a comment in a legacy code page does no harm.
         raise Unreadable(line, "this line is not UTF-8, and its encoding is unknown; save the file as UTF-8")
     is_plain = not event.style and event.tag != _YAML_TAG + "str"
-    return Node(line, event.value, is_plain=is_plain, is_wrapped=event.end_mark.line >= line)
+    text = event.value.strip(_INVISIBLE) if is_plain else event.value
+    return Node(line, text, is_plain=is_plain, is_wrapped=event.end_mark.line >= line)

@@ -45,7 +45,7 @@ def _parse_duration_or_never(text: str) -> float:
 
 def _parse_device_name(text: str) -> str:
     name = text.strip()
-    if not name or len(name) > 64 or not name.isprintable() or name.startswith("-"):
+    if not name or len(name) > 64 or re.search(r"^-|[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name):
         raise BadValue(f"expected 1 to 64 printable characters, the first not a dash, got {quoted(text)}")
     return name
 
@@ -61,7 +61,7 @@ def _parse_pattern(text: str) -> str:
         raise BadValue(f"expected one pattern of up to {_LONGEST_PATTERN:,} characters, got {quoted(text)}")
     if text.startswith(("+ ", "- ", "!")):
         raise BadValue(f"{quoted(text)} is a filter rule", "list only what to leave out, with no +, - or !")
-    if re.search(r"[,;]\s*\*\.|\s\*\.", text):
+    if re.search(r"[,;\s]\*\.|\{[^{}]*,[^{}]*\}", text):
         raise BadValue(f"{quoted(text)} looks like several patterns", "make each an entry of a list")
     if {".", ".."} & set(text.split("/")) or "//" in text or re.match(r"\$HOME\b|\$\{", text):
         raise BadValue(f"{quoted(text)} can never match", "write the path in full, from /")
@@ -84,6 +84,8 @@ def _parse_argument(text: str) -> str:
 def _parse_shell_command(text: str) -> list[str]:
     if not text.strip():
         raise BadValue("the command is empty")
+    if text.startswith("-"):
+        raise BadValue("each entry is a whole command", "for arguments, write command: [program, argument]")
     return ["/bin/sh", "-c", _parse_argument(text)]
 
 
@@ -169,7 +171,8 @@ _POLICY = Section(
         "typical_dwell": Option(_DURATION, "The typical time from an infection to its discovery.", "11d"),
         "weights": Option(_PATH, "Your own weights for the learned policy, from `backupd train`."),
         "keep": Option(_KEEP, "The calendar policy's rule. Default: the best split for the devices."),
-    }
+    },
+    short_form="name",
 )
 
 _HOOKS = ListOf(

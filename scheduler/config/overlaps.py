@@ -8,6 +8,8 @@ from scheduler.config.model import Device, Location, Source
 from scheduler.config.mounts import Address, local_addresses
 from scheduler.config.shapes import Entry
 
+_SAME = "is the same place as"
+
 
 class _Place(NamedTuple):
     entry: Entry
@@ -42,6 +44,9 @@ def check_overlaps(
         [_Place(entry, [("backup", source.stored_as)]) for entry, source in sources],
         "keep only one, or give a remote source a store_as of its own",
     )
+    for entry, source in sources:
+        if _inside(place(entry, source.location), _Place(top, local[state_dir])) == _SAME:
+            top.complain("state_dir", f"{_SAME} {entry.key}, and is never backed up; choose another place")
     for device in device_places:
         for entry, source in sources:
             if relation := _inside(place(entry, source.location), device):
@@ -61,7 +66,7 @@ def _check_apart(places: Sequence[_Place], hint: str) -> None:
 def _inside(inner: _Place, outer: _Place) -> str:
     if not inner.is_within(outer):
         return ""
-    return "is the same place as" if outer.is_within(inner) else "lies inside"
+    return _SAME if outer.is_within(inner) else "lies inside"
 
 
 def _remote(location: Location) -> Address:

@@ -18,10 +18,10 @@ def find_config(path: str | None) -> str:
     for candidate in map(_absolute, candidates):
         try:
             os.lstat(candidate)
-        except (FileNotFoundError, NotADirectoryError):
-            continue
-        except OSError:
-            pass  # It may well be there. Reading it will name the cause.
+        except OSError as error:
+            # Behind a closed directory there may well be a config, and reading it will name the cause.
+            if not isinstance(error, PermissionError) or (not named and candidate == _user_config()):
+                continue
         return candidate
     origin = " (from $BACKUPD_CONFIG)" if named and not path else ""
     raise UsageError(f"no config at {' or '.join(map(printable, candidates))}{origin}", _INIT_HINT)

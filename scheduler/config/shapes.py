@@ -114,6 +114,8 @@ def _text_of(node: Node) -> str:
             raise ValueError("the value is missing; put quotes round one that starts with # or &")
         if node.text[0] in "“”„‘’«":
             raise ValueError('the value is in typographic quotes; use plain ones (")')
+        if "\xa0#" in node.text:
+            raise ValueError("a no-break space comes before the comment; type a plain space in its place")
         if node.is_wrapped and " - " in node.text:
             raise ValueError("the value runs on into a line that starts with a dash; line up the dashes")
     return node.text
@@ -179,7 +181,7 @@ class Section(NamedTuple):
         unknown = [self._read_pair(entry, name, value) for name, value in _merged_pairs(node, entry)]
         for name, option in self.options.items():
             if option.required and name not in entry.lines and name not in unknown:
-                entry.complain(name, f"missing; it is required: {option.description.partition('. ')[0]}")
+                entry.complain(name, f"missing; add {option.description.lower().rstrip('.')}")
         return entry
 
     def _read_pair(self, entry: Entry, name_node: Node, node: Node) -> str | None:
@@ -211,7 +213,7 @@ class Section(NamedTuple):
             hint = f"it belongs {f'under {home}' if home else 'at the top level'}, so check the indentation"
         if "\xa0" in typed:
             hint = "it has a no-break space; type a plain space in its place"
-        elif not hint and self.short_form and node.text is not None and node.text[:1] in ("", "/"):
+        elif not hint and self.short_form == "path" and node.text is not None and node.text[:1] in ("", "/"):
             hint = "if this is host:path, write it in quotes, with no space after the colon"
             meant = self.short_form
         # Anything but a short word may be a secret that lost its way.

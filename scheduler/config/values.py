@@ -3,6 +3,7 @@
 import os
 import re
 import time
+import unicodedata
 from collections.abc import Sequence
 
 from policies.model import DAY_S, Window
@@ -68,7 +69,7 @@ def parse_window(text: str, weekdays: str | None = None, time_zone: str | None =
 
 def parse_hours(text: str) -> tuple[int, int]:
     """The minutes after midnight at which a window starts and ends."""
-    ends = [parse_time_of_day(end) for end in re.split(_DASH, text.strip().lower()[:100])]
+    ends = [parse_time_of_day(end) for end in re.split(_DASH, _words(text))]
     if len(ends) != 2 or ends[0] is None or ends[1] is None:
         raise BadValue(f'expected a start and an end such as "22:00-06:00", got {quoted(text)}')
     return ends[0] // 60 % 1440, ends[1] // 60 % 1440
@@ -91,7 +92,7 @@ def parse_time_of_day(text: str) -> int | None:
 def parse_weekdays(text: str) -> frozenset[int]:
     """Days from `mon-fri`, `Sat, Sun` or `weekends`; 0 is Monday. A range may wrap round."""
     days: set[int] = set()
-    for part in re.split(r"[,\s]+", re.sub(_DASH, "-", text.strip().lower()[:200]).strip(",")):
+    for part in re.split(r"[,\s]+", re.sub(_DASH, "-", _words(text)).strip(",")):
         ends = [weekday_number(name) for name in _DAY_GROUPS.get(part, part).split("-")]
         first, last = ends[0], ends[-1]
         if len(ends) > 2 or first is None or last is None:
@@ -151,8 +152,13 @@ def _is_time_zone(name: str) -> bool:
     return True
 
 
+def _words(text: str) -> str:
+    """Lower case, with single spaces, and full-width letters and digits as plain ones."""
+    return " ".join(unicodedata.normalize("NFKC", text).lower().split())
+
+
 def parse_boolean(text: str) -> bool:
-    word = text.strip().lower()
+    word = _words(text)
     if word in ("true", "yes", "on", "y", "1"):
         return True
     if word in ("false", "no", "off", "n", "0"):
@@ -203,7 +209,7 @@ def parse_rate(text: str) -> int:
 
 
 def parse_choice(text: str, choices: Sequence[str]) -> str:
-    word = "-".join(text.lower().replace("_", " ").split())
+    word = _words(text).replace("_", "-").replace(" ", "-")
     if word not in choices:
         raise BadValue(f"expected one of {', '.join(choices)}, got {quoted(text)}", suggestion(word, choices))
     return word
