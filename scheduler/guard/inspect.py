@@ -60,11 +60,11 @@ def _inspect_files(
     fates = trace_fates(changes)
     limit = _limit(settings, changes, settings.scrambled_share)
     scrambled = estimate_scrambled(fates, known.looks, locate, settings.sample_size, limit)
-    if scrambled.count >= limit and len(scrambled.found) >= min(_FEWEST_FOUND, settings.min_files):
-        is_exact = scrambled.count == len(scrambled.found) and changes.scale == 1
+    if scrambled.total >= limit and len(scrambled.found) >= min(_FEWEST_FOUND, settings.min_files):
+        is_exact = scrambled.total == len(scrambled.found) and changes.scale == 1
         basis = "" if is_exact else f" ({len(scrambled.found)} of the {scrambled.files_read} that were read)"
         what = f"turned to noise or no longer match their type{basis}"
-        evidence.append(_sentence(scrambled.count, is_exact, changes, what, scrambled.found))
+        evidence.append(_sentence(scrambled.total, is_exact, changes, what, scrambled.found))
     for paths, share, what in (
         ([new.path for _, new in fates.renamed], settings.renamed_share, "took on an unfamiliar extension"),
         ([old.path for old in fates.deleted], settings.deleted_share, "vanished or became empty"),

@@ -1,5 +1,6 @@
 """Works out what became of the files that are gone, from names, sizes and times alone."""
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ def trace_fates(changes: Changes) -> Fates:
     moved += unpaired.take_alike(lambda file: (file.inode, file.size, file.mtime_ns))
     # An upgrade often puts the same names into a directory that is named after the new version.
     moved += unpaired.take_alike(_name)
-    deleted = unpaired.gone
+    deleted = [old for old in unpaired.gone if not _is_loose_git_object(old.path)]
     # Caches churn through files without extensions all day, and many of those are noise.
     displaced = _Unpaired(
         [old for old in deleted if extension_of(old.path)],
@@ -92,6 +93,11 @@ def _shortened_paths(file: FileChange) -> Iterator[bytes]:
     path = file.path
     while (shorter := _without_extension(path)) != path:
         yield (path := shorter)
+
+
+def _is_loose_git_object(path: bytes) -> bool:
+    """`git gc` packs these by the thousand, whenever it sees fit."""
+    return b"/objects/" in path and bool(re.search(rb"/objects/[0-9a-f]{2}/[0-9a-f]{38,62}\Z", path))
 
 
 def _took_strange_extension(old: FileChange, new: FileChange) -> bool:

@@ -13,7 +13,7 @@ _ENOUGH_REMEMBERED = 20
 
 
 class Estimate(NamedTuple):
-    count: float  # Among all the candidates.
+    total: float  # Among all the candidates.
     files_read: int
     found: list[bytes]  # The stored paths of those that were read and are scrambled.
 
