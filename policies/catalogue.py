@@ -36,6 +36,8 @@ def make_policy(settings: Settings, k: int) -> Policy:
         from policies.classic.hanoi import Hanoi
 
         return Hanoi(settings)
+    if settings.name == "calendar":
+        return _make_calendar(settings, k)
     if settings.name == "worst-case" or settings.objective == "discrepancy":
         from policies import discrepancy
 
@@ -43,3 +45,14 @@ def make_policy(settings: Settings, k: int) -> Policy:
     from policies.exposure.greedy import Greedy
 
     return Greedy(settings)
+
+
+def _make_calendar(settings: Settings, k: int) -> Policy:
+    from policies.classic.calendar import Calendar
+
+    if settings.keep:
+        return Calendar(settings, k, settings.keep)
+    from policies.classic.calendar_split import best_split
+
+    interval_s = settings.max_interval_s or settings.min_interval_s
+    return Calendar(settings, k, best_split(k, interval_s, settings.horizon_s, settings.typical_dwell_s))

@@ -63,7 +63,7 @@ def damaged(path: str | os.PathLike[str], cause: str) -> PolicyError:
 def _read(path: str | os.PathLike[str]) -> tuple[Arrays, dict[str, Any]]:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if sum(member.file_size for member in archive.zip.infolist()) > _MAX_BYTES:
+            if archive.zip and sum(member.file_size for member in archive.zip.infolist()) > _MAX_BYTES:
                 raise ValueError(f"it unpacks to more than {_MAX_BYTES // 10**6} MB")
             arrays = {name: np.asarray(archive[name]) for name in archive.files}
         if _RECORD not in arrays:

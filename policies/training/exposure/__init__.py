@@ -1,0 +1,1 @@
+"""Trains the learned policy for the `exposure` objective, by CMA-ES on simulated installations."""

@@ -1,0 +1,1 @@
+"""What `simulate`, `compare` and `train` share: their options and their pictures."""
