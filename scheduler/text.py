@@ -2,6 +2,7 @@
 
 import os
 from datetime import UTC, datetime
+from itertools import pairwise
 
 _DURATION_UNITS = (("y", 365 * 86400), ("d", 86400), ("h", 3600), ("m", 60), ("s", 1))
 
@@ -23,7 +24,7 @@ def _escape(character: str) -> str:
 def format_duration(seconds: float) -> str:
     """The two largest units, such as `3d 4h`."""
     remaining = round(abs(seconds))
-    for (unit, size), (next_unit, next_size) in zip(_DURATION_UNITS, _DURATION_UNITS[1:], strict=False):
+    for (unit, size), (next_unit, next_size) in pairwise(_DURATION_UNITS):
         if remaining >= size:
             rest = remaining % size // next_size
             return f"{remaining // size}{unit}" + (f" {rest}{next_unit}" if rest else "")

@@ -1,0 +1,1 @@
+"""The steps of one backup: scan, compare, stage, commit, trim."""

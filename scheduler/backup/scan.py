@@ -1,0 +1,201 @@
+"""Reads the metadata of everything in the sources."""
+
+import os
+import stat
+import struct
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from scheduler.backup.exclude import compile_excludes
+from scheduler.backup.findings import Findings, Trouble
+from scheduler.backup.roots import Root, Roots
+from scheduler.config.model import Config
+from scheduler.errors import BackupdError
+from scheduler.formats.listing import STAT, Directory, Listing, stat_of, stored_path
+from scheduler.formats.marker import MARKER_NAME, MAX_MARKER_BYTES, decode_marker
+from scheduler.system.files import open_regular
+from scheduler.system.pulse import Pulse
+
+# Past these, rsync would fail on the device, whose own path comes in front.
+_LONGEST_DIRECTORY_PATH = 3500
+_DEEPEST_DIRECTORY = 200
+_MARKER = os.fsencode(MARKER_NAME)
+_KERNEL_FILESYSTEMS = frozenset(
+    "proc sysfs devtmpfs devpts cgroup cgroup2 debugfs tracefs securityfs pstore bpf configfs "  # noqa: SIM905
+    "fusectl mqueue hugetlbfs binfmt_misc efivarfs nsfs rpc_pipefs selinuxfs".split()
+)
+
+
+@dataclass
+class Scan:
+    roots: Roots
+    exclude: tuple[str, ...]
+    listing: Listing = field(default_factory=Listing)
+    left_out: list[bytes] = field(default_factory=list)  # The job's own devices and state.
+    not_entered: list[bytes] = field(default_factory=list)  # Directories that are stored empty.
+    mounts: list[bytes] = field(default_factory=list)
+    sparse: bool = False
+
+
+def scan_sources(config: Config, roots: Roots, job_id: str, pulse: Pulse, findings: Findings) -> Scan:
+    pulse.step("scanning the sources")
+    scanner = _Scanner(config, roots, job_id, pulse, findings)
+    scanner.add_spine()
+    for root in roots.all:
+        scanner.add_source(root)
+    scanner.take_out_own_directories()
+    return scanner.scan
+
+
+def unreadable_source(root: Root, error: OSError) -> BackupdError:
+    return BackupdError(
+        f"cannot read the source {root.source.location}: {error.strerror}",
+        hint="mount it or mend its permissions, or take it out of `sources`",
+    )
+
+
+class _Scanner:
+    def __init__(self, config: Config, roots: Roots, job_id: str, pulse: Pulse, findings: Findings) -> None:
+        self.scan = Scan(roots, config.exclude)
+        self._job_id, self._pulse, self._findings = job_id, pulse, findings
+        self._cross_mounts = config.cross_mounts
+        self._is_excluded = compile_excludes(config.exclude)
+        self._devices = {
+            stored_path(it.location.path) for it in config.devices if it.location.transport == "local"
+        }
+        self._state_directory = os.stat(config.state_dir) if os.path.isdir(config.state_dir) else None
+
+    def add_spine(self) -> None:
+        children: dict[bytes, dict[bytes, bytes]] = {}
+        for root in self.scan.roots.all:
+            for path in root.lineage():
+                parent, _, name = path.rpartition(b"/")
+                try:
+                    found = os.stat(self.scan.roots.locate(path))
+                except OSError as error:
+                    raise unreadable_source(root, error) from error
+                children.setdefault(parent, {})[name] = STAT.pack(*stat_of(found))
+        for parent, rows in children.items():
+            names = sorted(rows)
+            stats = bytearray().join(rows[name] for name in names)
+            self.scan.listing.directories[parent] = Directory.of(parent, names, stats)
+
+    def add_source(self, root: Root) -> None:
+        try:
+            waiting = self._read(root, root.stored, follow=True)
+        except OSError as error:
+            raise unreadable_source(root, error) from error
+        if os.path.ismount(os.path.realpath(root.live)):
+            self.scan.mounts.append(root.stored)
+        while waiting:
+            path = waiting.pop()
+            try:
+                waiting += self._read(root, path, follow=False)
+            except OSError as error:
+                has_vanished = isinstance(error, FileNotFoundError | NotADirectoryError)
+                self._store_empty(
+                    path, Trouble.VANISHED if has_vanished else Trouble.UNREADABLE, error.strerror
+                )
+
+    def take_out_own_directories(self) -> None:
+        for path in self.scan.left_out:
+            if entry := self.scan.listing.find(path):
+                entry.mark = 1
+        self.scan.listing.drop_marked(1)
+
+    def _read(self, root: Root, path: bytes, follow: bool) -> list[bytes]:
+        """List one directory. Return the subdirectories to read, the first one last."""
+        if len(root.prefix + path) > _LONGEST_DIRECTORY_PATH or path.count(b"/") > _DEEPEST_DIRECTORY:
+            raise OSError(0, "nested too deeply")
+        live = root.prefix + path + b"/"
+        fd = os.open(live if follow else live[:-1], os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        try:
+            names = sorted(os.listdir(live))
+            if not follow and _MARKER in names and self._is_own_marker(fd):
+                self.scan.left_out.append(path)
+                return []
+            subdirectories = self._stat_entries(path, fd, names)
+            filesystem = os.fstat(fd).st_dev if subdirectories else 0
+        finally:
+            os.close(fd)
+        self._pulse.beat(len(names))
+        return [it for it, found in reversed(subdirectories) if self._should_enter(it, found, filesystem)]
+
+    def _stat_entries(self, path: bytes, fd: int, names: list[bytes]) -> list[tuple[bytes, os.stat_result]]:
+        """The hot loop: it runs once for every file."""
+        kept, stats, targets, subdirectories = [], bytearray(), {}, []
+        lstat, pack, is_excluded, parent = os.lstat, STAT.pack, self._is_excluded, path + b"/"
+        for name in names:
+            try:
+                it = lstat(name, dir_fd=fd)
+                kind = it.st_mode & 0o170000
+                if is_excluded and is_excluded(parent + name, kind == stat.S_IFDIR):
+                    continue
+                if kind == stat.S_IFREG:
+                    size = it.st_size
+                    stats += pack(
+                        it.st_mode,
+                        it.st_uid,
+                        it.st_gid,
+                        it.st_nlink,
+                        size,
+                        it.st_mtime_ns,
+                        it.st_ctime_ns,
+                        it.st_ino,
+                    )
+                    if size > 8192 and it.st_blocks * 512 < size - 4096:
+                        self.scan.sparse = True
+                else:
+                    if kind == stat.S_IFDIR:
+                        subdirectories.append((parent + name, it))
+                    elif kind == stat.S_IFLNK:
+                        targets[name] = os.readlink(name, dir_fd=fd)
+                    stats += pack(*stat_of(it))
+            except struct.error:  # A time beyond the year 2262.
+                stats += pack(*stat_of(it))
+            except OSError as error:
+                self._note_unstatable(parent + name, error)
+                continue
+            kept.append(name)
+        self.scan.listing.directories[path] = Directory.of(path, kept, stats, targets or None)
+        return subdirectories
+
+    def _note_unstatable(self, path: bytes, error: OSError) -> None:
+        is_excluded = self._is_excluded and (self._is_excluded(path, True) or self._is_excluded(path, False))
+        if not is_excluded and not isinstance(error, FileNotFoundError):
+            self._findings.add(Trouble.UNREADABLE, path, error.strerror)
+
+    def _should_enter(self, path: bytes, found: os.stat_result, parent_filesystem: int) -> bool:
+        if path in self._devices or (
+            self._state_directory and os.path.samestat(found, self._state_directory)
+        ):
+            self.scan.left_out.append(path)
+            return False
+        if found.st_dev == parent_filesystem:
+            return True
+        kind = _filesystem_type(found.st_dev)
+        if self._cross_mounts and kind not in _KERNEL_FILESYSTEMS:
+            self.scan.mounts.append(path)
+            return True
+        self._store_empty(path, Trouble.OTHER_FILESYSTEM, kind)
+        return False
+
+    def _store_empty(self, path: bytes, trouble: Trouble, cause: str | None) -> None:
+        self.scan.listing.directories[path] = Directory.of(path, [], bytearray())
+        self.scan.not_entered.append(path)
+        self._findings.add(trouble, path, cause)
+
+    def _is_own_marker(self, fd: int) -> bool:
+        """Finds a device that lies in a source under another name: a bind mount, or ssh to this host."""
+        with suppress(OSError, BackupdError), open_regular(_MARKER, fd) as file:
+            return decode_marker(file.read(MAX_MARKER_BYTES)).identity.job == self._job_id
+        return False
+
+
+def _filesystem_type(device_number: int) -> str | None:
+    number = f"{os.major(device_number)}:{os.minor(device_number)}"
+    with suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
+        for line in mounts:
+            if line.split()[2] == number:
+                return line.partition(" - ")[2].split()[0]
+    return None

@@ -1,0 +1,43 @@
+import click
+
+from scheduler.cli.jobs import load_job
+from scheduler.cli.output import json_option, print_json
+from scheduler.cli.status_text import print_status
+from scheduler.errors import BackupdError
+from scheduler.monitoring.status import build_status, to_json
+from scheduler.text import printable
+
+_NAGIOS_CODES = {"ok": 0, "warning": 1, "critical": 2, "unknown": 3}
+
+
+@click.command(epilog="\b\nExamples:\n  backupd status\n  backupd status --check")
+@click.option(
+    "--check", is_flag=True, help="Print one line, and exit 0 (OK), 1 (WARNING), 2 (CRITICAL) or 3 (UNKNOWN)."
+)
+@json_option
+def command(check: bool, as_json: bool) -> None:
+    """Show the health, the backups and the next decision.
+
+    It reads the state alone: it never waits for a backup or wakes a disk.
+    """
+    if check:
+        raise SystemExit(_check(as_json))
+    job = load_job()
+    if as_json:
+        print_json(to_json(build_status(job)))
+    else:
+        print_status(build_status(job), job.usual_interval_s)
+
+
+def _check(as_json: bool) -> int:
+    try:
+        status = build_status(load_job())
+        health, summary = status.health, status.summary
+    except (BackupdError, ValueError, OSError) as error:
+        status, health, summary = None, "unknown", str(error)
+    if as_json:
+        print_json(to_json(status) if status else {"health": health, "summary": summary})
+    else:
+        # To Nagios, a bar begins the performance data.
+        click.echo(f"BACKUPD {health.upper()} - {printable(summary).replace('|', '¦')}")
+    return _NAGIOS_CODES[health]

@@ -1,0 +1,1 @@
+"""Runs backups and verifications when they are due."""

@@ -1,0 +1,31 @@
+"""The worker process's side: read the assignment, do it, answer."""
+
+import pickle
+import sys
+
+from scheduler.backup.run import Request, run_backup
+from scheduler.daemon.worker import Assignment, Result
+from scheduler.errors import BackupdError
+from scheduler.job import Job
+from scheduler.restore.verify import verify_device
+from scheduler.state.locks import Busy
+from scheduler.system.signals import unwind_on_termination
+
+
+def carry_out(assignment: Assignment) -> Result:
+    job = Job(assignment.config)
+    try:
+        if assignment.verify is not None:
+            return Result(verify_device(job, job.device(assignment.verify), scheduled=True)[0])
+        with job.writing():
+            run = run_backup(job, Request(scheduled=True))
+        return Result(run)
+    except (Busy, KeyboardInterrupt):
+        return Result()
+    except BackupdError as error:
+        return Result(error=str(error), hint=error.hint)
+
+
+if __name__ == "__main__":
+    unwind_on_termination()
+    pickle.dump(carry_out(pickle.load(sys.stdin.buffer)), sys.stdout.buffer)

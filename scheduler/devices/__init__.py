@@ -1,0 +1,1 @@
+"""Finding out what each device holds and can keep, and claiming it."""

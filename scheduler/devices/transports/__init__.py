@@ -1,0 +1,1 @@
+"""How a device's directory is reached: directly, or through rsync alone."""

@@ -1,0 +1,150 @@
+"""A device on this machine: system calls for everything but copying data."""
+
+import errno
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+
+from scheduler.devices.transports.base import Transport
+from scheduler.devices.transports.rsync_output import failure
+from scheduler.system.files import (
+    Cursor,
+    make_writable,
+    open_regular,
+    remove_entry,
+    replace_file,
+    sync_filesystem,
+)
+
+_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
+
+class LocalTransport(Transport):
+    _top_fd: int | None = None
+
+    def top_names(self) -> list[str] | None:
+        with self._explained("read"):
+            try:
+                return os.listdir(self._top())
+            except FileNotFoundError:
+                return None
+
+    def create(self) -> None:
+        with self._explained("create"):
+            os.makedirs(self.device.location.path, exist_ok=True)
+            with suppress(PermissionError):  # FAT has no modes; the trial run reports that.
+                os.fchmod(self._top(), 0o700)
+
+    def fetch(self, name: str, to: str) -> bool:
+        parent, _, leaf = os.fsencode("/" + name).rpartition(b"/")
+        with self._explained("read"):
+            try:
+                with self._cursor() as cursor:
+                    source = open_regular(leaf, cursor.open(parent))
+            except FileNotFoundError:
+                return False
+            with source, open(to, "wb") as copy:
+                shutil.copyfileobj(source, copy)
+        return True
+
+    def exists(self, name: str) -> bool:
+        return os.access(name, os.F_OK, dir_fd=self._top())
+
+    def store(self, name: str, source: str) -> None:
+        parent, _, leaf = os.fsencode("/" + name).rpartition(b"/")
+        with self._explained("write to"), self._cursor() as cursor, open(source, "rb") as content:
+            replace_file(cursor.open(parent), leaf, lambda file: shutil.copyfileobj(content, file))
+
+    def delete(self, name: str) -> None:
+        self._remove([os.fsencode("/" + name)])
+
+    def make_directories(self, name: str) -> None:
+        with self._explained("write to"), self._cursor(create=True) as cursor:
+            cursor.open(os.fsencode("/" + name))
+
+    def remove_paths(self, tree: str, paths: Iterable[bytes]) -> None:
+        top = os.fsencode("/" + tree)
+        self._remove(top + path for path in paths)
+
+    def _remove(self, paths: Iterable[bytes]) -> None:
+        with self._explained("delete on"), self._cursor() as cursor:
+            for path in paths:
+                parent, _, name = path.rpartition(b"/")
+                try:
+                    parent_fd = cursor.open(parent)
+                except OSError as error:
+                    if error.errno in _NOT_THERE:
+                        continue
+                    raise
+                make_writable(parent_fd)
+                remove_entry(name, parent_fd, self.pulse.beat)
+
+    def link_paths(self, basis: str, tree: str, paths: Iterable[bytes]) -> list[bytes]:
+        """Hard-link entries from one tree into the other. Return those that must be copied instead."""
+        basis_top, top, failed = os.fsencode("/" + basis), os.fsencode("/" + tree), []
+        with self._explained("write to"), self._cursor() as old, self._cursor(create=True) as new:
+            for path in paths:
+                parent, _, name = path.rpartition(b"/")
+                try:
+                    old_fd, new_fd = old.open(basis_top + parent), new.open(top + parent)
+                    make_writable(new_fd)
+                    os.link(name, name, src_dir_fd=old_fd, dst_dir_fd=new_fd, follow_symlinks=False)
+                except OSError as error:
+                    if error.errno not in (*_NOT_THERE, errno.EMLINK, errno.EEXIST, errno.EPERM):
+                        raise
+                    failed.append(path)
+                self.pulse.beat(1)
+        return failed
+
+    def is_directory(self, name: str) -> bool:
+        """False also for a symlink to one, through which rsync would write."""
+        with suppress(OSError), self._cursor() as cursor:
+            cursor.open(os.fsencode("/" + name))
+            return True
+        return False
+
+    def list_paths(self, tree: str, on_path: Callable[[bytes], None]) -> None:
+        top, waiting = os.fsencode(self.rsync.url(tree)), [b""]
+        with self._explained("read"):
+            while waiting:
+                parent = waiting.pop()
+                self.pulse.beat()
+                with os.scandir(top + parent) as entries:
+                    for entry in entries:
+                        on_path(path := parent + b"/" + entry.name)
+                        if entry.is_dir(follow_symlinks=False):
+                            waiting.append(path)
+
+    def flush(self) -> None:
+        with self._explained("flush"):
+            sync_filesystem(self._top())
+
+    def basis_path(self, basis: str) -> str:
+        return self.rsync.url(basis)
+
+    def free_bytes(self) -> int | None:
+        space = os.fstatvfs(self._top())
+        return space.f_bavail * space.f_frsize
+
+    def close(self) -> None:
+        if self._top_fd is not None:
+            os.close(self._top_fd)
+            self._top_fd = None
+
+    def _top(self) -> int:
+        """Kept open, so that the disk whose marker was read cannot be unmounted and swapped in mid-run."""
+        if self._top_fd is None:
+            self._top_fd = os.open(self.device.location.path, os.O_RDONLY | os.O_DIRECTORY)
+        return self._top_fd
+
+    def _cursor(self, create: bool = False) -> closing[Cursor]:
+        return closing(Cursor(os.dup(self._top()), create))
+
+    @contextmanager
+    def _explained(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            name = os.fsdecode(error.filename) if isinstance(error.filename, str | bytes) else "the directory"
+            raise failure(f"{action} {self.device.location}", [str(error.strerror)], f"at {name}") from error

@@ -1,0 +1,158 @@
+"""A device behind ssh, rrsync or an rsync daemon. rsync alone is enough; a shell only makes it faster."""
+
+import os
+import posixpath
+import shlex
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+
+from scheduler.devices.transports.base import Transport
+from scheduler.devices.transports.rsync_output import failure, judge, unescape
+from scheduler.devices.transports.ssh import destination_of
+from scheduler.system.process import run_streaming
+
+_REMOVALS_PER_CALL = 20_000
+_MISSING = b"No such file or directory"
+
+
+@contextmanager
+def _skeleton(*directories: str) -> Iterator[str]:
+    with tempfile.TemporaryDirectory(prefix="backupd-") as top:
+        for directory in directories:
+            os.makedirs(os.path.join(top, directory), mode=0o700, exist_ok=True)
+        yield top + "/"
+
+
+def _only(name: str, suffix: str = "") -> list[str]:
+    """Filter rules that select one entry. Naming a missing file outright is an error under rrsync."""
+    parent = posixpath.dirname(name)
+    return [*([f"--include=/{parent}/"] if parent else []), f"--include=/{name}{suffix}", "--exclude=*"]
+
+
+class RemoteTransport(Transport):
+    def top_names(self) -> list[str] | None:
+        names: list[str] = []
+        exit_code, stderr = self._list(
+            ["-d", self.rsync.url()], lambda path: names.append(os.fsdecode(path[1:]))
+        )
+        return names if self._was_there(exit_code, stderr) else None
+
+    def create(self) -> None:
+        with _skeleton() as empty:
+            arguments = ["-rp", "--chmod=D700", empty, self.rsync.url()]
+            exit_code, stderr = self.rsync.attempt(arguments)
+            if exit_code != 0 and _MISSING in stderr:
+                exit_code, stderr = self.rsync.attempt(["--mkpath", *arguments])
+        if exit_code != 0 and b"failed to set permissions" not in stderr:
+            judge(f"create {self.device.location}", exit_code, stderr)
+
+    def fetch(self, name: str, to: str) -> bool:
+        with _skeleton() as scratch:
+            exit_code, stderr = self.rsync.attempt(["-rI", *_only(name), self.rsync.url(), scratch])
+            found = self._was_there(exit_code, stderr) and os.path.isfile(scratch + name)
+            if found:
+                shutil.move(scratch + name, to)
+        return found
+
+    def exists(self, name: str) -> bool:
+        paths: list[bytes] = []
+        was_there = self._was_there(*self._list(["-r", *_only(name), self.rsync.url()], paths.append))
+        return was_there and os.fsencode("/" + name) in paths
+
+    def store(self, name: str, source: str) -> None:
+        parent, leaf = posixpath.split(name)
+        with _skeleton() as scratch:
+            shutil.copyfile(source, scratch + leaf)
+            # To the directory: rrsync refuses to replace a file that is named as the destination.
+            fsync = ["--fsync"] if self.abilities.fsync else []
+            self._change("write to", ["-IW", "--chmod=F600", *fsync, scratch + leaf, self.rsync.url(parent)])
+
+    def delete(self, name: str) -> None:
+        with _skeleton(posixpath.dirname(name)) as empty:
+            rules = [f"--include=/{name}", *_only(name, "/***")]
+            self._change("delete on", ["-r", "--delete", *rules, empty, self.rsync.url()])
+
+    def make_directories(self, name: str) -> None:
+        with _skeleton(name) as skeleton:
+            self._change("write to", ["-r", skeleton, self.rsync.url()])
+
+    def remove_paths(self, tree: str, paths: Iterable[bytes]) -> None:
+        waiting = iter(paths)
+        while batch := _topmost(list(islice(waiting, _REMOVALS_PER_CALL))):
+            # rsync deletes each listed path that the sender lacks, provided that its parent is there.
+            with _skeleton() as skeleton:
+                for parent in {path.rpartition(b"/")[0] for path in batch}:
+                    os.makedirs(os.fsencode(skeleton) + parent, exist_ok=True)
+                options = ["--delete-missing-args", "--force", "--existing"]
+                self._change("delete on", [*options, skeleton, self.rsync.url(tree)], batch)
+
+    def list_paths(self, tree: str, on_path: Callable[[bytes], None]) -> None:
+        if self.abilities.shell:
+            command = f"cd {self._shell_path(tree)} && find . -mindepth 1 -print0"
+            self._shell("list", command, lambda path: on_path(path[1:]))
+        else:
+            judge(f"list {self.device.location}", *self._list(["-r", self.rsync.url(tree)], on_path))
+
+    def flush(self) -> None:
+        if self.abilities.shell:
+            self._shell("flush", f"sync -f {self._shell_path('.')}", lambda line: None)
+
+    def writing_options(self) -> Sequence[str]:
+        return ["--fsync"] if self.abilities.fsync and not self.abilities.shell else []
+
+    def basis_path(self, basis: str) -> str:
+        if self.abilities.basis != "absolute":
+            return f"../../{basis}"
+        path = self.device.location.path
+        below_root = path.partition("/")[2] if self.device.location.transport == "daemon" else path
+        return posixpath.normpath(posixpath.join("/", below_root, basis))
+
+    def _change(self, action: str, arguments: list[str], paths: list[bytes] | None = None) -> None:
+        exit_code, stderr = self.rsync.attempt(arguments, paths=paths)
+        if exit_code != 0:
+            lines = os.fsdecode(stderr).splitlines()
+            raise failure(f"{action} {self.device.location}", lines, f"rsync exited with {exit_code}")
+
+    def _list(self, arguments: list[str], on_path: Callable[[bytes], None]) -> tuple[int, bytes]:
+        def on_line(line: bytes) -> None:
+            # Mode, size and date, then a time of eight characters, one space and the name.
+            fields = line.split(None, 3)
+            if len(fields) == 4 and len(fields[0]) == 10 and (name := fields[3][9:]) != b".":
+                on_path(b"/" + unescape(name))
+
+        return self.rsync.attempt(["--list-only", *arguments], on_line)
+
+    def _was_there(self, exit_code: int, stderr: bytes) -> bool:
+        is_about_the_path = b"change_dir" in stderr or b"link_stat" in stderr or b"rrsync" in stderr
+        if exit_code != 0 and _MISSING in stderr and is_about_the_path:
+            return False
+        if exit_code != 0:
+            lines = os.fsdecode(stderr).splitlines()
+            raise failure(f"read {self.device.location}", lines, f"rsync exited with {exit_code}")
+        return True
+
+    def _shell_path(self, name: str) -> str:
+        return shlex.quote(posixpath.join(".", self.device.location.path, name))
+
+    def _shell(self, action: str, command: str, on_line: Callable[[bytes], None]) -> None:
+        argv = [*self.rsync.ssh_args(), "--", destination_of(self.device.location), command]
+        exit_code, stderr = run_streaming(argv, self.pulse, on_line, separator=b"\0")
+        if exit_code != 0:
+            lines = os.fsdecode(stderr).splitlines()
+            raise failure(f"{action} {self.device.location}", lines, f"ssh exited with {exit_code}")
+
+
+def _topmost(paths: list[bytes]) -> list[bytes]:
+    """Leave out what lies below another path: its parent in the skeleton would keep that path alive."""
+    listed = set(paths)
+
+    def is_covered(path: bytes) -> bool:
+        while path := path.rpartition(b"/")[0]:
+            if path in listed:
+                return True
+        return False
+
+    return [path for path in paths if not is_covered(path)]

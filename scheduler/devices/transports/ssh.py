@@ -1,0 +1,69 @@
+"""ssh that never prompts and never trusts an unknown host, with one connection for a whole run."""
+
+import os
+import subprocess
+import tempfile
+import time
+
+from scheduler.config.model import Location
+from scheduler.system.process import Child
+from scheduler.system.pulse import Pulse
+
+CONNECT_TIMEOUT_S = 15
+
+
+def make_ssh_args(location: Location, control_path: str | None = None) -> list[str]:
+    """The command up to, but without, the destination."""
+    options = {
+        "BatchMode": "yes",
+        "StrictHostKeyChecking": "yes",
+        "NoHostAuthenticationForLocalhost": "no",
+        "ConnectTimeout": str(CONNECT_TIMEOUT_S),
+        "ServerAliveInterval": "30",
+        "ForwardAgent": "no",
+        "ClearAllForwardings": "yes",
+        "RequestTTY": "no",
+        "LogLevel": "ERROR",
+        "ControlPersist": "no",
+        "ControlPath": _quote_path(control_path) if control_path else "none",
+    }
+    if location.port:
+        options["Port"] = str(location.port)
+    if location.ssh_key:
+        options |= {"IdentityFile": _quote_path(location.ssh_key), "IdentitiesOnly": "yes"}
+    if location.known_hosts:
+        options["UserKnownHostsFile"] = _quote_path(location.known_hosts)
+    return ["ssh", "-x", *(f"-o{name}={value}" for name, value in options.items())]
+
+
+def _quote_path(path: str) -> str:
+    return '"' + path.replace("\\", "\\\\").replace('"', '\\"').replace("%", "%%") + '"'
+
+
+def destination_of(location: Location) -> str:
+    return f"{location.user}@{location.host}" if location.user else location.host
+
+
+class SharedConnection:
+    """A control master. Should the far end refuse to share it, each command connects by itself."""
+
+    def __init__(self, location: Location) -> None:
+        # Not under $TMPDIR: a socket's path is limited to about 100 bytes.
+        self._directory = tempfile.TemporaryDirectory(prefix="backupd-ssh-", dir="/tmp")
+        self.control_path = os.path.join(self._directory.name, "socket")
+        argv = [*make_ssh_args(location, self.control_path), "-M", "-N", "--", destination_of(location)]
+        self._master = Child(argv, stdout=subprocess.DEVNULL)
+
+    def wait(self, pulse: Pulse) -> bytes | None:
+        """Return ssh's complaint if it cannot connect."""
+        process = self._master.process
+        while not os.path.exists(self.control_path):
+            if process.poll() is not None:
+                return process.communicate()[1]
+            pulse.check()
+            time.sleep(0.005)
+        return None
+
+    def close(self) -> None:
+        self._master.close()
+        self._directory.cleanup()

@@ -1,0 +1,1 @@
+"""What is written to people's disks. It must stay readable for ever: see docs/format.md."""

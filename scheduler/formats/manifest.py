@@ -1,0 +1,125 @@
+"""The manifest: a header, then every directory, as length-prefixed frames in one zstd stream."""
+
+import hashlib
+import json
+import operator
+import stat
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import msgspec
+import zstandard
+from msgspec import Struct
+
+from scheduler.formats.listing import FRESH, HASH_BYTES, STAT, Directory, Listing
+from scheduler.formats.marker import Count, Damaged, Identity, Keeps, NewerFormat, Stamp
+
+FORMAT = 1
+MANIFEST_NAME = "manifest.zst"
+
+_LENGTH = struct.Struct("<I")
+_MAX_FRAME_BYTES = 1 << 30
+_ONLY_FRESH = bytes(mark & FRESH for mark in range(256))
+_MALFORMED = (ValueError, KeyError, TypeError, RecursionError, msgspec.MsgspecError)
+
+
+class Header(Struct, frozen=True):
+    """Enough to write a lost marker again."""
+
+    identity: Identity
+    stamp: Stamp
+    keeps: Keeps
+    sources: tuple[str, ...]
+    mounts: tuple[str, ...]  # Other filesystems that were mounted at or below a source.
+    entries: Count
+    files: Count
+    size: Count
+    sparse: bool  # Whether any file has holes.
+
+
+def write_manifest(file: BinaryIO, header: Header, listing: Listing) -> None:
+    encode = msgspec.msgpack.Encoder().encode
+    compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
+    with compressor.stream_writer(file, closefd=False) as stream:
+        frame = json.dumps({"format": FORMAT, **msgspec.to_builtins(header)}).encode()
+        stream.write(_LENGTH.pack(len(frame)) + frame)
+        for directory in listing.directories.values():
+            frame = encode(msgspec.structs.replace(directory, marks=directory.marks.translate(_ONLY_FRESH)))
+            stream.write(_LENGTH.pack(len(frame)) + frame)
+
+
+def sha256_of(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Manifest:
+    """A manifest file on this machine. Its directories are read on demand, one at a time."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        try:
+            fields = json.loads(next(self._frames(), b""))
+            if fields["format"] > FORMAT:
+                raise NewerFormat("the manifest", fields["format"], FORMAT)
+            self.header = msgspec.convert(fields, Header)
+        except _MALFORMED as error:
+            raise Damaged("the manifest's header is not readable") from error
+
+    def directories(self) -> Iterator[Directory]:
+        """Parents first. Only for a manifest that has passed `checked_directories` before."""
+        decode = msgspec.msgpack.Decoder(Directory).decode
+        frames, entries = self._frames(), 0
+        next(frames)
+        for frame in frames:
+            try:
+                directory = decode(frame)
+            except _MALFORMED as error:
+                raise Damaged("the manifest is not readable") from error
+            count = directory.names.count(0) + bool(directory.names)
+            lengths = (len(directory.stats), len(directory.hashes), len(directory.marks))
+            if lengths != (count * STAT.size, count * HASH_BYTES, count):
+                raise Damaged("the manifest's columns differ in length")
+            entries += count
+            yield directory
+        if entries != self.header.entries:
+            raise Damaged("the manifest is cut short")
+
+    def checked_directories(self) -> Iterator[Directory]:
+        """Proven, as they come, to form a tree in which no path leads outside or through a symlink."""
+        expected = {b""}
+        for directory in self.directories():
+            _check_names(directory)
+            if directory.path not in expected:
+                raise Damaged("the manifest lists a directory that its parent does not")
+            expected.remove(directory.path)
+            for name, row in zip(directory.name_list(), STAT.iter_unpack(directory.stats), strict=True):
+                if stat.S_ISDIR(row[0]):
+                    expected.add(directory.path + b"/" + name)
+                elif stat.S_ISLNK(row[0]) and b"\0" in ((directory.targets or {}).get(name) or b"\0"):
+                    raise Damaged("the manifest lists a symlink without a target")
+            yield directory
+        if expected:
+            raise Damaged("the manifest lacks a directory")
+
+    def load(self) -> Listing:
+        return Listing(self.checked_directories())
+
+    def _frames(self) -> Iterator[bytes]:
+        with open(self.path, "rb") as file, zstandard.ZstdDecompressor().stream_reader(file) as stream:
+            try:
+                while prefix := stream.read(_LENGTH.size):
+                    (length,) = _LENGTH.unpack(prefix)
+                    if length > _MAX_FRAME_BYTES:
+                        raise Damaged("the manifest has an oversized frame")
+                    yield stream.read(length)
+            except (zstandard.ZstdError, struct.error) as error:
+                raise Damaged("the manifest is not readable") from error
+
+
+def _check_names(directory: Directory) -> None:
+    names = directory.name_list()
+    is_sorted = all(map(operator.lt, names, names[1:]))
+    if not is_sorted or b"/" in directory.names or not {b"", b".", b".."}.isdisjoint(names):
+        raise Damaged("the manifest holds a name that no directory can hold")

@@ -1,0 +1,1 @@
+"""The job's health, for people and for programs."""

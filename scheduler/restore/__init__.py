@@ -1,0 +1,1 @@
+"""Reading backups: list, compare, verify and restore."""

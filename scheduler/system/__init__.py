@@ -1,0 +1,1 @@
+"""Child processes and waits that cannot hang or be left behind."""

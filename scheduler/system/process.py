@@ -1,0 +1,138 @@
+"""Child processes that never outlive us, even after `kill -9`."""
+
+import os
+import selectors
+import signal
+import subprocess
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from types import TracebackType
+from typing import IO, Self
+
+from scheduler.system.pulse import Pulse
+
+Argv = Sequence[str | bytes]
+Stream = int | IO[bytes]
+
+# Locks that must stay held until our children are dead too.
+guarded_fds: set[int] = set()
+
+_KEPT_STDERR_BYTES = 8 << 20
+# The pipe closes when we die, however we die. Unlike a parent-death signal, this reaches
+# grandchildren, and does not fire when the thread that started the child ends.
+_GUARDIAN = ("/bin/sh", "-c", "trap '' TERM INT HUP; read _; kill -s KILL 0")
+
+
+class Child:
+    """A process in a group of its own. Leaving the block early kills the whole group."""
+
+    def __init__(
+        self,
+        argv: Argv,
+        *,
+        stdin: Stream = subprocess.DEVNULL,
+        stdout: Stream = subprocess.PIPE,
+        stderr: Stream = subprocess.PIPE,
+        env: Mapping[str, str] | None = None,
+        cwd: str = "/",
+    ) -> None:
+        self._guardian = subprocess.Popen(
+            _GUARDIAN,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            process_group=0,
+            pass_fds=tuple(guarded_fds),
+            cwd="/",
+        )
+        try:
+            self.process = subprocess.Popen(
+                argv,
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
+                env=env,
+                cwd=cwd,
+                process_group=self._guardian.pid,
+            )
+        except BaseException:
+            self._guardian.communicate()
+            raise
+
+    def signal_group(self, number: int) -> None:
+        with suppress(ProcessLookupError):
+            os.killpg(self._guardian.pid, number)
+
+    def close(self) -> None:
+        """Kill the group, unless the process has ended: a hook may leave a restarted server behind."""
+        if self._guardian.returncode is not None:
+            return
+        if self.process.poll() is None or self.process.returncode < 0:
+            self.signal_group(signal.SIGKILL)
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(timeout=2)
+        self._guardian.kill()
+        self._guardian.communicate()
+        for stream in (self.process.stdout, self.process.stderr):
+            if stream:
+                stream.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self.close()
+
+
+def run_streaming(
+    argv: Argv,
+    pulse: Pulse,
+    on_line: Callable[[bytes], None],
+    *,
+    stdin: Stream = subprocess.DEVNULL,
+    env: Mapping[str, str] | None = None,
+    separator: bytes = b"\n",
+) -> tuple[int, bytes]:
+    """Hand on each line of output as it comes. Return the exit code and the error output."""
+    errors, rest, bytes_read = bytearray(), b"", 0
+    with Child(argv, stdin=stdin, env=env) as child, selectors.DefaultSelector() as selector:
+        process = child.process
+        assert process.stdout is not None
+        assert process.stderr is not None
+        selector.register(process.stdout, selectors.EVENT_READ)
+        selector.register(process.stderr, selectors.EVENT_READ)
+        while selector.get_map():
+            ready = selector.select(timeout=0.25)
+            pulse.check()
+            if not ready and process.poll() is not None:
+                break  # A shared ssh connection can keep the pipes open.
+            if not ready and bytes_read != (bytes_read := _bytes_read_by(process.pid)):
+                pulse.beat()  # Silent, but busy with a large file.
+            for key, _ in ready:
+                chunk = os.read(key.fd, 1 << 16)
+                if not chunk:
+                    selector.unregister(key.fileobj)
+                elif key.fileobj is process.stderr:
+                    errors += chunk
+                    del errors[:-_KEPT_STDERR_BYTES]
+                else:
+                    pulse.beat()
+                    *lines, rest = (rest + chunk).split(separator)
+                    for line in lines:
+                        on_line(line)
+        return process.wait(), bytes(errors)
+
+
+def _bytes_read_by(pid: int) -> int:
+    """By the process and its descendants. Writes would count rsync's own keep-alive messages."""
+    total = 0
+    with suppress(OSError):
+        total += int(Path(f"/proc/{pid}/io").read_text().split()[1])
+        total += sum(
+            _bytes_read_by(int(child))
+            for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        )
+    return total

@@ -1,0 +1,96 @@
+"""Progress as a sign of life, so that work stuck on a dead disk or host can be given up."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from typing import Generic, TypeVar
+
+from scheduler.errors import BackupdError
+from scheduler.text import format_duration
+
+T = TypeVar("T")
+Report = Callable[[str, float, float | None], None]
+
+_REPORT_EVERY_S = 0.1
+_UNWIND_S = 3.0
+
+
+class Stalled(BackupdError):
+    """Nothing moved for longer than the timeout."""
+
+
+class Cancelled(BaseException):
+    """Raised in work that was given up. No handler for ordinary errors may swallow it."""
+
+
+class Pulse:
+    def __init__(self, stall_timeout_s: float, report: Report | None = None) -> None:
+        self.stall_timeout_s = stall_timeout_s
+        self.label = "starting"
+        self.cancelled = False
+        self._report = report
+        self._done = 0.0
+        self._total: float | None = None
+        self._last_beat = self._last_report = time.monotonic()
+
+    def step(self, label: str, total: float | None = None) -> None:
+        self.check()
+        self.label, self._done, self._total = label, 0.0, total
+        self._last_beat = time.monotonic()
+        if self._report:
+            self._report(label, 0, total)
+
+    def beat(self, done: float = 0) -> None:
+        self.check()
+        self._done += done
+        self._last_beat = now = time.monotonic()
+        if self._report and self._done and now - self._last_report > _REPORT_EVERY_S:
+            self._last_report = now
+            self._report(self.label, self._done, self._total)
+
+    def check(self) -> None:
+        if self.cancelled:
+            raise Cancelled
+
+    def quiet_s(self) -> float:
+        return time.monotonic() - self._last_beat
+
+    def watch(self, work: Callable[[], T]) -> T:
+        """Return what `work` returns, or raise Stalled if it stops beating."""
+        return Watched(self, work).result()
+
+
+class Watched(Generic[T]):
+    """Work on a thread of its own, which can be abandoned inside a system call that never returns."""
+
+    def __init__(self, pulse: Pulse, work: Callable[[], T]) -> None:
+        self._pulse = pulse
+        self._future: Future[T] = Future()
+        pulse.beat()
+        threading.Thread(target=self._run, args=(work,), daemon=True).start()
+
+    def _run(self, work: Callable[[], T]) -> None:
+        try:
+            self._future.set_result(work())
+        except BaseException as error:
+            self._future.set_exception(error)
+
+    @property
+    def finished(self) -> bool:
+        return self._future.done()
+
+    def result(self) -> T:
+        pulse = self._pulse
+        try:
+            while not wait([self._future], timeout=0.25).done:
+                if pulse.quiet_s() > pulse.stall_timeout_s:
+                    raise Stalled(
+                        f"no progress for {format_duration(pulse.stall_timeout_s)} while {pulse.label}",
+                        hint="look for a stuck mount or host; if it is merely slow, raise stall_timeout",
+                    )
+        except BaseException:
+            pulse.cancelled = True
+            wait([self._future], timeout=_UNWIND_S)
+            raise
+        return self._future.result()
