@@ -256,9 +256,11 @@ def measure_cost(supplies: Supplies, scratch: Path) -> None:
     for count in (0, 1200, 6000, 60_000):
         modified = [(file, file) for file in random.Random(0).sample(files, count)]
         cases[f"{count:,} modified"] = Changes(len(files), modified), tree.memory
+    # With cached bytecode, as an installed package has.
+    env = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}
     for name, case in cases.items():
         command, given = (sys.executable, "-c", TIMED_RUN), pickle.dumps((bytes(root), *case))
-        times_ms = [float(subprocess.check_output(command, input=given)) for _ in range(5)]
+        times_ms = [float(subprocess.check_output(command, input=given, env=env)) for _ in range(7)]
         print_row(name, f"{statistics.median(times_ms):.0f} ms")
 
 

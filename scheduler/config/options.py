@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from policies.model import OBJECTIVES, POLICY_NAMES
@@ -44,7 +45,7 @@ def _parse_duration_or_never(text: str) -> float:
 
 
 def _parse_device_name(text: str) -> str:
-    name = text.strip()
+    name = unicodedata.normalize("NFC", text.strip())  # As a keyboard gives it to --device.
     if not name or len(name) > 64 or re.search(r"^-|[\x00-\x1f\x7f-\x9f\ud800-\udfff]", name):
         raise BadValue(f"expected 1 to 64 printable characters, the first not a dash, got {quoted(text)}")
     return name

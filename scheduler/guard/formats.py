@@ -67,13 +67,14 @@ def _inflates(data: bytes, wbits: int) -> bool:
 
 
 def _has_bad_chunk(png: bytes) -> bool:
-    start = len(_PNG)
+    start, has_pixels = len(_PNG), False
     while start + 12 <= len(png) and (kind := png[start + 4 : start + 8]) != b"IEND":
         end = start + 8 + int.from_bytes(png[start : start + 4])
         if not kind.isalpha():
             return True
-        if end + 4 > len(png):
-            return False
+        if end + 4 > len(png):  # Its checksum is out of reach.
+            return kind == b"IDAT" and not has_pixels and not _inflates(png[start + 8 :], wbits=15)
+        has_pixels |= kind == b"IDAT"
         if zlib.crc32(png[start + 4 : end]) != int.from_bytes(png[end : end + 4]):
             return True
         start = end + 4

@@ -1,4 +1,4 @@
-"""The guard's two steps: `inspect` before a backup, and `remember` after it.
+"""The guard's two steps: `inspect` the changes and, if the backup goes ahead, `remember` them.
 
 `locate` turns a stored path into the path at which the file can be read now.
 """
@@ -36,7 +36,7 @@ def inspect(
 def remember(
     settings: Guard, changes: Changes, locate: Callable[[bytes], bytes], memory: bytes | None
 ) -> bytes:
-    """The memory for the next inspection. Call it after each backup, while the sources can be read."""
+    """The memory for the next inspection. It reads the sources; keep it only if the backup succeeds."""
     if not settings.enabled:
         return encode(Memory({}, {}))  # What is not kept up to date would mislead later.
     looks = decode(memory).looks

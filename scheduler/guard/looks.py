@@ -11,16 +11,16 @@ from scheduler.guard.reading import open_regular
 EMPTY, TEXT, SIGNED, DATA, NOISE, BLANK = range(6)
 
 _HEAD_BYTES = 8192
-_WINDOW_BYTES = 2048
+_WINDOW_BYTES = 1024
 # Uneven, so that stripes of any period are unlikely to miss them all.
-_WINDOW_PLACES = (0.146, 0.382, 0.618, 0.910)
+_WINDOW_PLACES = (0.047, 0.151, 0.293, 0.389, 0.541, 0.677, 0.787, 0.953)
 _BLOCK_BYTES = 256
 _ALL_BYTES = bytes(range(256))
 _TEXT_BYTES = bytes([*range(7, 14), 27, *range(32, 127), *range(128, 256)])
 
 _VARIETY_RISE = 15
 _HIGH_VARIETY = 80
-_LONGEST_FOOTER = 4096  # Ransomware appends a key or a tag, but does not shrink a file.
+LONGEST_FOOTER = 4096  # Ransomware appends a key or a tag, but does not shrink a file.
 
 
 class Look(NamedTuple):
@@ -81,7 +81,7 @@ def was_scrambled(before: Look, now: Look, growth: int) -> bool:
     if before.kind == SIGNED and (now.kind != SIGNED or (now.is_damaged and not before.is_damaged)):
         return True
     return now.kind == NOISE or (
-        0 <= growth <= _LONGEST_FOOTER and now.variety >= max(_HIGH_VARIETY, before.variety + _VARIETY_RISE)
+        0 <= growth <= LONGEST_FOOTER and now.variety >= max(_HIGH_VARIETY, before.variety + _VARIETY_RISE)
     )
 
 

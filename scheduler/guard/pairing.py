@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from scheduler.guard.changes import Changes, FileChange
 from scheduler.guard.formats import SIGNED_EXTENSIONS, TEXT_EXTENSIONS
+from scheduler.guard.looks import LONGEST_FOOTER
 
 Pair = tuple[FileChange, FileChange]
 
@@ -32,17 +33,35 @@ def trace_fates(changes: Changes) -> Fates:
     # An upgrade often puts the same names into a directory that is named after the new version.
     moved += unpaired.take_alike(_name)
     deleted = [old for old in unpaired.gone if not _is_loose_git_object(old.path)]
-    # Caches churn through files without extensions all day, and many of those are noise.
-    displaced = _Unpaired(
-        [old for old in deleted if extension_of(old.path)],
-        [new for new in unpaired.new if not extension_of(new.path) or _is_strange(extension_of(new.path))],
-    ).take_alike(lambda file: file.path.rpartition(b"/")[0])
+    disguised, displaced = _pair_within_directories(deleted, unpaired.new)
     return Fates(
-        rewritten=kept + extended + retyped + moved,
-        renamed=[pair for pair in extended + retyped if _took_strange_extension(*pair)],
+        rewritten=kept + extended + retyped + moved + disguised,
+        renamed=[
+            pair
+            for pair in extended + retyped
+            if _changed_extension(pair) and _is_strange(extension_of(pair[1].path))
+        ],
         deleted=deleted,
-        displaced=[(old, new) for old, new in displaced if extension_of(old.path) != extension_of(new.path)],
+        displaced=displaced,
     )
+
+
+def _pair_within_directories(gone: list[FileChange], new: list[FileChange]) -> tuple[list[Pair], list[Pair]]:
+    """For files that were given random names: the pairs that are probable, and those that are possible."""
+    # Caches churn through files without extensions all day, and many of those are noise.
+    unpaired = _Unpaired(
+        [file for file in gone if extension_of(file.path)],
+        [file for file in new if not (extension := extension_of(file.path)) or _is_strange(extension)],
+    )
+    probable = unpaired.take_alike(lambda file: (_directory(file), file.inode, file.size))
+    probable += unpaired.take_alike(lambda file: (_directory(file), file.size))
+    possible: list[Pair] = []
+    for old, successor in unpaired.take_alike(lambda file: (_directory(file), file.inode)):
+        # Inode numbers are reused at once, so the size must fit as well.
+        is_probable = 0 <= successor.size - old.size <= LONGEST_FOOTER
+        (probable if is_probable else possible).append((old, successor))
+    possible += unpaired.take_alike(_directory)
+    return list(filter(_changed_extension, probable)), list(filter(_changed_extension, possible))
 
 
 class _Unpaired:
@@ -83,6 +102,10 @@ def _name(file: FileChange) -> bytes:
     return file.path.rpartition(b"/")[2]
 
 
+def _directory(file: FileChange) -> bytes:
+    return file.path.rpartition(b"/")[0]
+
+
 def _without_extension(path: bytes) -> bytes:
     dot = path.rfind(b".")
     return path[:dot] if dot > path.rfind(b"/") + 1 else path
@@ -100,9 +123,8 @@ def _is_loose_git_object(path: bytes) -> bool:
     return b"/objects/" in path and bool(re.search(rb"/objects/[0-9a-f]{2}/[0-9a-f]{38,62}\Z", path))
 
 
-def _took_strange_extension(old: FileChange, new: FileChange) -> bool:
-    extension = extension_of(new.path)
-    return extension != extension_of(old.path) and _is_strange(extension)
+def _changed_extension(pair: Pair) -> bool:
+    return extension_of(pair[0].path) != extension_of(pair[1].path)
 
 
 def _is_strange(extension: bytes) -> bool:

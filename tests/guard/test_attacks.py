@@ -29,6 +29,15 @@ def test_renaming_does_not_hide_it(make_tree, rng, renamer, expected):
     assert re.findall("noise|extension", " ".join(tree.inspect())) == expected
 
 
+@pytest.mark.parametrize("footer", [b"", b"key" * 100])
+def test_random_names_with_headers_left_alone(make_tree, rng, footer):
+    tree = make_tree("jpg", min_files=5)
+    for _, path in attack(tree, rng, "64 B of every 192, after 512 B", "random name"):
+        with open(path, "ab") as file:
+            file.write(footer)
+    assert "turned to noise" in tree.inspect()[0]
+
+
 def test_the_evidence_has_counts_and_printable_examples(make_tree, rng):
     tree = make_tree(files=11)
     (tree.root / "docs/a\n\udcff.txt").write_text("Some prose. " * 50)

@@ -59,8 +59,8 @@ class Watched:
 def stripes(start, width, period):
     def scramble(data, rng):
         result, noise = bytearray(data), rng.randbytes(len(data))
-        for at in range(start, len(data), period):
-            result[at : at + width] = noise[at : at + width]
+        for at in range(start, start + width):
+            result[at::period] = noise[at::period]
         return result
 
     return scramble
@@ -83,7 +83,7 @@ RENAMERS = {
 
 
 def attack(tree, rng, scrambler="whole file", renamer="same name", share=0.2):
-    """Overwrite files with random bytes and put their times back. Returns their old and new live paths."""
+    """Overwrite files with random bytes. Returns their old and new live paths."""
     smallest, scramble = SCRAMBLERS[scrambler]
     eligible = sorted(path for path, (file, _) in tree.files.items() if file.size >= smallest)
     victims = []
@@ -93,7 +93,9 @@ def attack(tree, rng, scrambler="whole file", renamer="same name", share=0.2):
             scrambled = scramble(file.read(), rng)
             file.seek(0)
             file.write(scrambled)
-        os.utime(path, ns=(mtime_ns, mtime_ns))
+        # Whichever is the harder to notice: an old time would give away a renamed file's identity.
+        if renamer == "same name":
+            os.utime(path, ns=(mtime_ns, mtime_ns))
         victims.append((path, RENAMERS[renamer](path, rng)))
         os.rename(*victims[-1])
     return victims
