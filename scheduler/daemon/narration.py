@@ -39,8 +39,10 @@ class Narrator:
         if result.run:
             self._told.pop("start", None)
             _tell_run(result.run)
-        for warning in result.warnings:
-            log.warning("monitoring_failed", error=warning)
+
+    def tell_of_monitoring(self, failure: str) -> None:
+        """From any thread."""
+        log.warning("monitoring_failed", error=failure)
 
     def tell_trouble(self, error: BackupdError) -> None:
         if self._is_news("trouble", str(error)):

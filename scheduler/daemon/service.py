@@ -24,6 +24,7 @@ from scheduler.daemon.worker import Assignment, Result, Worker
 from scheduler.devices.survey import require_initialised, survey
 from scheduler.errors import BackupdError
 from scheduler.job import Job
+from scheduler.monitoring.monitor import Monitor
 from scheduler.monitoring.status import build_status
 from scheduler.state import locks
 from scheduler.state.store import StateDamaged
@@ -32,6 +33,7 @@ Event = Literal["wake", "reload", "stop"]
 
 _LONGEST_TICK_S = 20.0
 _SHORTEST_TICK_S = 0.5
+_TIME_FOR_LAST_MESSAGES_S = 5.0
 
 log = structlog.get_logger()
 
@@ -44,6 +46,7 @@ class Daemon:
         self._systemd = Notifier()
         self._narrator = Narrator(self._systemd, job.clock)
         self._lookout = Lookout(self._tick_s)
+        self._monitor = self._open_monitor()
         self._worker: Worker | None = None
         self._must_survey = True
         self._worker_failures = 0
@@ -52,6 +55,9 @@ class Daemon:
     @property
     def _tick_s(self) -> float:
         return min(max(self._job.config.policy.min_interval_s / 2, _SHORTEST_TICK_S), _LONGEST_TICK_S)
+
+    def _open_monitor(self) -> Monitor:
+        return Monitor(self._job.config.monitoring, self._narrator.tell_of_monitoring, in_daemon=True)
 
     def run(self) -> None:
         signal.signal(signal.SIGHUP, lambda number, frame: self._events.put("reload"))
@@ -89,14 +95,15 @@ class Daemon:
 
     def _step(self) -> None:
         self._narrator.watch_the_clock()
-        if self._worker and self._worker.result:
-            self._take_result(self._worker.result)
+        self._hear_the_worker()
         try:
             self._job.reopen_state()
             self._must_survey |= self._job.state.job_id.get() is None
             if self._worker is None:
                 self._start_or_schedule()
-            self._narrator.tell_status(build_status(self._job))
+            status = build_status(self._job)
+            self._narrator.tell_status(status)
+            self._monitor.observe(self._job, status)
         except BackupdError as error:
             self._narrator.tell_trouble(error)
             if isinstance(error, StateDamaged) and self._worker is None and self._may_start():
@@ -121,7 +128,7 @@ class Daemon:
     def _start(self, assignment: Assignment) -> None:
         self._must_survey = False
         self._lookout.forget()
-        self._worker = Worker(assignment, on_end=self._wake)
+        self._worker = Worker(assignment, on_news=self._wake)
 
     def _wake(self) -> None:
         self._events.put("wake")
@@ -131,6 +138,21 @@ class Daemon:
         self._alarm.add_job(
             self._wake, "date", run_date=due, id="due", replace_existing=True, misfire_grace_time=None
         )
+
+    def _hear_the_worker(self) -> None:
+        if (worker := self._worker) is None:
+            return
+        result = worker.result  # Read first, so that a start is never heard after its end.
+        if worker.has_begun:
+            worker.has_begun = False
+            self._monitor.backup_began()
+        if result is None:
+            return
+        self._take_result(result)
+        if result.run and result.run.kind == "backup":
+            self._monitor.backup_ended(result.run)
+        elif result.error and worker.assignment.verify is None:
+            self._monitor.backup_crashed(result.error)
 
     def _take_result(self, result: Result) -> None:
         self._worker = None
@@ -155,6 +177,9 @@ class Daemon:
             self._job.reopen_state()
             self._job, self._must_survey, self._rest_until = job, True, 0.0
             self._lookout = Lookout(self._tick_s)
+            if job.config.monitoring != old.monitoring:
+                self._monitor.close()
+                self._monitor = self._open_monitor()
             log.info("config_reloaded", devices=len(job.config.devices), policy=policy)
         self._systemd.send(READY="1")
 
@@ -163,6 +188,9 @@ class Daemon:
         self._alarm.shutdown(wait=False)
         if self._worker:
             self._worker.stop()
-            if self._worker.result:
-                self._narrator.tell_result(self._worker.result)
+            if result := self._worker.result:
+                self._narrator.tell_result(result)
+                if result.run and result.run.kind == "backup":
+                    self._monitor.backup_ended(result.run)
+        self._monitor.close(_TIME_FOR_LAST_MESSAGES_S)
         log.info("daemon_stopped")

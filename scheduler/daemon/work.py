@@ -2,9 +2,10 @@
 
 import pickle
 import sys
+from functools import cache
 
 from scheduler.backup.run import Request, run_backup
-from scheduler.daemon.worker import Assignment, Result
+from scheduler.daemon.worker import BEGUN, Assignment, Result
 from scheduler.errors import BackupdError
 from scheduler.job import Job
 from scheduler.restore.verify import verify_device
@@ -18,12 +19,18 @@ def carry_out(assignment: Assignment) -> Result:
         if assignment.verify is not None:
             return Result(verify_device(job, job.device(assignment.verify), scheduled=True)[0])
         with job.writing():
-            run = run_backup(job, Request(scheduled=True))
+            run = run_backup(job, Request(scheduled=True), lambda label, done, total: _tell_once(BEGUN))
         return Result(run)
     except (Busy, KeyboardInterrupt):
         return Result()
     except BackupdError as error:
         return Result(error=str(error), hint=error.hint)
+
+
+@cache
+def _tell_once(news: str) -> None:
+    pickle.dump(news, sys.stdout.buffer)
+    sys.stdout.buffer.flush()
 
 
 if __name__ == "__main__":

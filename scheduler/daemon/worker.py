@@ -15,6 +15,8 @@ from scheduler.config.model import Config
 from scheduler.state.records import Run
 from scheduler.system.process import Child
 
+BEGUN = "begun"  # Comes before the result, once a backup is really under way.
+
 _TIME_TO_STOP_S = 80.0  # For the `after` hooks; a little under systemd's patience.
 
 
@@ -29,33 +31,35 @@ class Result:
     run: Run | None = None
     error: str = ""  # It failed before a run could be written to the journal.
     hint: str = ""
-    warnings: tuple[str, ...] = ()
 
 
 class Worker:
-    def __init__(self, assignment: Assignment, on_end: Callable[[], None]) -> None:
+    def __init__(self, assignment: Assignment, on_news: Callable[[], None]) -> None:
         self.assignment = assignment
+        self.has_begun = False
         self.result: Result | None = None
         with tempfile.TemporaryFile() as order:
             pickle.dump(assignment, order)
             order.seek(0)
             argv = [sys.executable, "-P", "-m", "scheduler.daemon.work"]
             self._child = Child(argv, stdin=order, stderr=2, env=os.environ)
-        self._reader = threading.Thread(target=self._read, args=(on_end,), daemon=True)
+        self._reader = threading.Thread(target=self._read, args=(on_news,), daemon=True)
         self._reader.start()
 
-    def _read(self, on_end: Callable[[], None]) -> None:
+    def _read(self, on_news: Callable[[], None]) -> None:
         process = self._child.process
         assert process.stdout is not None
         try:
-            result: Result = pickle.load(process.stdout)
+            while (result := pickle.load(process.stdout)) == BEGUN:
+                self.has_begun = True
+                on_news()
         except (EOFError, pickle.UnpicklingError):
             result = Result(error=f"the worker process died (exit code {process.wait()})")
         with suppress(subprocess.TimeoutExpired):
             process.wait(timeout=5)
         self._child.close()
         self.result = result
-        on_end()
+        on_news()
 
     def stop(self) -> None:
         self._child.process.send_signal(signal.SIGTERM)

@@ -2,11 +2,13 @@ import os
 
 import click
 
-from scheduler.cli.output import json_option, print_json, styled
+from scheduler.cli.completing import complete_device
+from scheduler.cli.output import json_option, print_json, print_warning, styled
 from scheduler.cli.progress import progress_bar
 from scheduler.cli.reading import from_options, reader_job
 from scheduler.config.model import Device
 from scheduler.job import Job
+from scheduler.monitoring.monitor import monitored
 from scheduler.restore.catalog import find_candidates, no_backup_error
 from scheduler.restore.verify import Damage, verify_device
 from scheduler.state.records import Run
@@ -16,7 +18,14 @@ _MOST_SHOWN = 50
 
 
 @click.command(epilog="\b\nExamples:\n  backupd verify\n  backupd verify --device nas")
-@click.option("--device", "names", multiple=True, metavar="NAME", help="Default: all that hold a backup.")
+@click.option(
+    "--device",
+    "names",
+    multiple=True,
+    metavar="NAME",
+    shell_complete=complete_device,
+    help="Default: all that hold a backup.",
+)
 @from_options
 @json_option
 def command(names: tuple[str, ...], as_json: bool, **place: str | None) -> None:
@@ -27,11 +36,12 @@ def command(names: tuple[str, ...], as_json: bool, **place: str | None) -> None:
     job = reader_job(**place)
     devices, skipped = ([job.device(name) for name in names], {}) if names else _all_devices(job)
     results = []
-    for device in devices:
-        with progress_bar() as report:
-            results.append(verify_device(job, device, report))
-        if not as_json:
-            _print_result(*results[-1])
+    with monitored(job, print_warning):
+        for device in devices:
+            with progress_bar() as report:
+                results.append(verify_device(job, device, report))
+            if not as_json:
+                _print_result(*results[-1])
     is_sound = bool(results) and all(run.succeeded for run, _ in results)
     if as_json:
         print_json({"ok": is_sound, "devices": [_result_json(*it) for it in results], "skipped": skipped})
