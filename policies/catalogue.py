@@ -5,6 +5,7 @@ import math
 from policies.model import OBJECTIVES, POLICY_NAMES, Policy, PolicyError, Settings
 
 MIN_DEVICES, MAX_DEVICES = 2, 64
+_MOST_BACKUPS_TO_AUDITION = 60  # In one horizon.
 
 
 def check_settings(settings: Settings, k: int) -> None:
@@ -42,9 +43,23 @@ def make_policy(settings: Settings, k: int) -> Policy:
         from policies import discrepancy
 
         return discrepancy.make_policy(settings, k)
-    from policies.exposure.greedy import Greedy
+    if settings.name == "greedy":
+        from policies.exposure.greedy import Greedy
 
-    return Greedy(settings)
+        return Greedy(settings)
+    return _make_learned(settings, k)
+
+
+def _make_learned(settings: Settings, k: int) -> Policy:
+    from policies.exposure.learned import Learned
+
+    learned = Learned(settings)
+    backups_per_horizon = settings.horizon_s / settings.min_interval_s
+    if learned.is_trained and k - 1 < backups_per_horizon <= _MOST_BACKUPS_TO_AUDITION:
+        from policies.exposure.audition import Auditioned
+
+        return Auditioned(learned, k)
+    return learned
 
 
 def _make_calendar(settings: Settings, k: int) -> Policy:

@@ -11,7 +11,6 @@ from policies.exposure.dwell import Dwell
 from policies.exposure.score import YEAR_S, losses_at
 from policies.model import DAY_S, Keep
 
-_MOMENTS = 150
 _LONGEST_PAST_S = 25 * YEAR_S
 
 Split = tuple[int, ...]
@@ -49,7 +48,9 @@ class _SettledCalendar:
         # The calendar repeats every 400 years, which keeps even absurd intervals within `datetime`.
         days = [datetime.fromtimestamp(time % (146097 * DAY_S), UTC).date() for time in times.tolist()]
         periods = [periods_of(day) for day in days]
-        newest = (np.arange(_MOMENTS) * 0.618034 % 1 * count / 2).astype(int)
+        # With few devices, rare moments without a clean backup decide: look at more of them.
+        self._moments = min(500, max(100, 4000 // k))
+        newest = (np.arange(self._moments) * 0.618034 % 1 * count / 2).astype(int)
         # For each rule and moment: the newest backup, then the last of each of the k periods before.
         self._candidates = []
         for rule in range(len(RULES)):
@@ -60,11 +61,11 @@ class _SettledCalendar:
         self._step_s, self._fresh_s = step_s, interval_s / 2
 
     def loss_s(self, split: Split) -> float:
-        kept = np.empty((_MOMENTS, 0), dtype=int)
+        kept = np.empty((self._moments, 0), dtype=int)
         for candidates, count in zip(self._candidates, split, strict=True):
             taken = (candidates[:, :, None] == kept[:, None, :]).any(axis=2)
             first_free = np.argsort(taken, axis=1, kind="stable")[:, :count]
             kept = np.column_stack([kept, np.take_along_axis(candidates, first_free, axis=1)])
         ages_s = np.where(kept == 0, self._fresh_s, (kept + 0.5) * self._step_s)
-        ages_s = np.column_stack([np.sort(ages_s), np.full(_MOMENTS, np.inf)])
+        ages_s = np.column_stack([np.sort(ages_s), np.full(self._moments, np.inf)])
         return float(losses_at(ages_s, self._dwell)[0].mean())

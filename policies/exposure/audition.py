@@ -9,7 +9,7 @@ from policies.classic.round_robin import RoundRobin
 from policies.exposure.greedy import Greedy
 from policies.exposure.learned import Learned
 from policies.exposure.score import score_schedule, standard_period_s
-from policies.model import Decision, History, Settings, Slot
+from policies.model import Decision, History, Slot
 from policies.paced import PacedPolicy
 
 _SAMPLES = 4000
@@ -17,10 +17,11 @@ _MARGIN = 1.003  # A rival must win by more than the sampling error.
 
 
 class Auditioned(PacedPolicy):
-    def __init__(self, settings: Settings, k: int) -> None:
+    def __init__(self, learned: Learned, k: int) -> None:
+        settings = learned.settings
         super().__init__(settings)
         self._k = k
-        self._learned = Learned(settings)
+        self._learned = learned
         policies = {"learned": self._learned, "greedy": Greedy(settings), "round-robin": RoundRobin(settings)}
         losses_s = {name: self._loss_s(policy) for name, policy in policies.items()}
         losses_s["learned"] /= _MARGIN

@@ -20,17 +20,17 @@ class Learned(Greedy):
         self._typical_dwell = settings.typical_dwell_s / settings.horizon_s
         self._longest = self.max_interval_s / settings.horizon_s
         low, high = features.DWELL_RANGE
-        self._is_trained = low <= self._typical_dwell <= high and self._longest <= features.LONGEST_INTERVAL
+        self.is_trained = low <= self._typical_dwell <= high and self._longest <= features.LONGEST_INTERVAL
 
     def describe(self) -> str:
-        if not self._is_trained:
+        if not self.is_trained:
             return "greedy, as these settings are outside what the learned policy was trained for"
         return "learned, for the exposure objective"
 
     def wait_s(self, history: History) -> float:
         k = _rotating_count(history)
         shortest = self._shortest(k)
-        if not self._is_trained or shortest >= self._longest:
+        if not self.is_trained or shortest >= self._longest:
             return self.max_interval_s
         backups = newest_first(history)
         ages = [(backups[0].time - backups[rank].time) / self._horizon_s for rank in (1, -2, -1)]
@@ -42,7 +42,7 @@ class Learned(Greedy):
         return max(self.settings.min_interval_s, min(self.max_interval_s, round(wait_s, 3)))
 
     def choose(self, history: History, at: float) -> Decision:
-        if not self._is_trained:
+        if not self.is_trained:
             return super().choose(history, at)
         backups, k = newest_first(history), _rotating_count(history)
         newest = backups[0]

@@ -42,7 +42,8 @@ def draw(rng: np.random.Generator, first_k: int, last_k: int) -> Scenario:
     # More devices settle sooner and swing less, so a shorter run tells as much.
     settled, length = (3.0, 6.0) if k < 7 else (1.5, 2.5)
     start = rng.uniform(0.2, 1) if rng.random() < 0.1 else settled + rng.random()
-    scenario = Scenario(k, dwell, shortest, longest, start, start + length + 10 * longest)
+    end = start + length + max(10, k - 1) * longest  # Long enough to get past filling the devices.
+    scenario = Scenario(k, dwell, shortest, longest, start, end)
     return _disturb(rng, scenario) if rng.random() < 0.25 else scenario
 
 
