@@ -50,7 +50,8 @@ class Narrator:
 
     def tell_status(self, status: Status) -> None:
         step = status.next
-        if step.time > status.time and step.device and self._is_news("next", (step.device, round(step.time))):
+        is_ahead = step.time > self._clock()  # Not status.time: a decision for "now" is made just after it.
+        if is_ahead and step.device and self._is_news("next", (step.device, round(step.time))):
             log.info("backup_scheduled", device=step.device, at=iso_time(step.time), reason=step.reason)
         for device in status.devices:
             if self._is_news(f"device {device.name}", device.presence, usual="present"):
@@ -60,7 +61,7 @@ class Narrator:
             for problem in problems:
                 tell = log.critical if problem.severity == "critical" else log.warning
                 tell("problem", kind=problem.kind, message=problem.message, hint=problem.hint)
-        if self._is_news("line", line := _status_line(status)):
+        if self._is_news("line", line := _status_line(status, is_ahead)):
             self._systemd.send(STATUS=line)
 
     def _is_news(self, topic: str, value: object, usual: object = None) -> bool:
@@ -88,14 +89,12 @@ def _tell_run(run: Run) -> None:
         log.warning(f"{run.kind}_warning", device=run.device, message=warning)
 
 
-def _status_line(status: Status) -> str:
+def _status_line(status: Status, is_ahead: bool) -> str:
     step = status.next
     if status.running:
         doing = f"Backing up onto {status.running.device}"
     elif step.device is None:
         doing = f"No backup is scheduled: {step.reason}"
     else:
-        doing = f"Next backup: {step.device} " + (
-            f"at {format_time(step.time)}" if step.time > status.time else "now"
-        )
+        doing = f"Next backup: {step.device} " + (f"at {format_time(step.time)}" if is_ahead else "now")
     return doing if status.health == "ok" else f"{doing}. {status.health.upper()}: {status.summary}"
