@@ -1,0 +1,1 @@
+"""The job as one self-contained HTML page."""

@@ -1,0 +1,31 @@
+"""Builds HTML in which every plain string is text."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from scheduler.text import printable
+
+
+class Html(str):
+    """Markup that is safe as it stands."""
+
+
+def tag(name: str, *children: str, **attributes: str) -> Html:
+    """Write `class_` for the attribute `class`, and `aria_label` for `aria-label`."""
+    pairs = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{escape(printable(value))}"'
+        for key, value in attributes.items()
+        if value
+    )
+    content = "".join(it if isinstance(it, Html) else escape(printable(it)) for it in children)
+    return Html(f"<{name}{pairs}>{content}</{name}>")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:
+    """Each cell carries its column's name, for screens too narrow for columns."""
+    head = tag("tr", *(tag("th", name) for name in header))
+    body = (
+        tag("tr", *(tag("td", cell, data_name=name) for name, cell in zip(header, row, strict=True)))
+        for row in rows
+    )
+    return tag("table", tag("thead", head), tag("tbody", *body))
