@@ -49,8 +49,6 @@ def run(
 ) -> None:
     if k is None:
         raise UsageError("training for the discrepancy objective needs --k", "for example: --k 5")
-    if seed < 0:
-        raise UsageError(f"--seed must be 0 or more, not {seed}")
     path = Path(output or f"discrepancy-k{k}.npz")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise UsageError(f"cannot write the weights to {path}", "name a file in a writable directory")

@@ -43,7 +43,7 @@ class Training:
 
 @dataclass
 class Progress:
-    """`scores[n]` is the policy's after n rounds; the first is the untrained network's."""
+    """`scores[n]` is the policy's after n rounds; the untrained network is never kept as the best."""
 
     scores: list[dict[str, float]] = field(default_factory=list)
     best_round: int = 0
@@ -51,7 +51,7 @@ class Progress:
 
     def add(self, arrays: Arrays, k: int) -> None:
         self.scores.append(_score(arrays, k))
-        if len(self.scores) == 1 or _badness(self.scores[-1]) <= _badness(self.scores[self.best_round]):
+        if self.best_round == 0 or _badness(self.scores[-1]) <= _badness(self.scores[self.best_round]):
             self.best_round = len(self.scores) - 1
             self.best_arrays = {name: torch.tensor(array) for name, array in arrays.items()}
 
@@ -91,6 +91,7 @@ def train(
         "command": training.command,
         "versions": {"torch": str(torch.__version__), "numpy": np.__version__},
         "best_round": progress.best_round,
+        "mean_q_by_round": [score["mean_q"] for score in progress.scores],
         "untrained": progress.scores[0],
         "best": progress.scores[progress.best_round],
     }
@@ -123,5 +124,5 @@ def _score(arrays: Arrays, k: int) -> dict[str, float]:
 
 
 def _badness(score: dict[str, float]) -> tuple[bool, float]:
-    """Any policy that keeps pace beats any that does not."""
-    return score["pace"] < MIN_PACE, score["mean_q"] + score["recovered_mean_q"]
+    """Any policy that keeps pace beats any that does not. Rounded, so that a tie goes to more training."""
+    return score["pace"] < MIN_PACE, round(score["mean_q"] + score["recovered_mean_q"], 4)
