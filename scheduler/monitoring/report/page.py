@@ -83,7 +83,7 @@ def _backups(report: Report) -> Iterator[Html]:
     axis = age_axis(status, report.usual_interval_s)
     yield _section("Timeline", _aside("The age of each device's backup."), draw_timeline(status, axis))
     keys = {
-        "avoidable": "from before the infection",
+        "avoidable": "avoidable: from before the infection",
         "unavoidable": "since the infection",
         "lost": "everything: no clean backup",
     }
@@ -92,7 +92,7 @@ def _backups(report: Report) -> Iterator[Html]:
         _aside("Across: how long ago the infection came. Up: the span of changes that a restore loses."),
         draw_losses(status, axis),
         tag("ul", *(tag("li", meaning, class_=key) for key, meaning in keys.items()), class_="legend"),
-        table(("If infected", "You get", "You lose", "From before it"), map(_scenario_row, status.scenarios)),
+        table(("If infected", "You get", "You lose", "Avoidable"), map(_scenario_row, status.scenarios)),
     )
 
 

@@ -1,0 +1,19 @@
+# A workstation and three USB disks. A disk that is unplugged is out of ransomware's reach, so attach
+# one only when `backupd status`, or a notification, asks for it.
+#
+# Give each disk a Linux filesystem and a fixed mount point, with a line such as this in /etc/fstab:
+#   LABEL=usb-a  /mnt/usb-a  ext4  nofail,x-systemd.device-timeout=5s  0  2
+# Mount all three for `backupd init`.
+sources: [/etc, /home]
+exclude: [".cache/", "/home/*/Downloads/", "/home/*/.local/share/Trash/"]
+
+devices:
+  - {name: usb-a, path: /mnt/usb-a/backup}
+  - {name: usb-b, path: /mnt/usb-b/backup}
+  - {name: usb-c, path: /mnt/usb-c/backup}
+
+schedule:
+  max_interval: 3d
+
+# monitoring:
+#   notify: ["ntfys://ntfy.example.org/TOPIC"]
