@@ -16,7 +16,7 @@ from scheduler.backup.screening import (
 from scheduler.devices.claim import ensure_probed
 from scheduler.devices.survey import Look
 from scheduler.errors import Suspicious
-from scheduler.formats.limits import describe_limits
+from scheduler.formats.limits import describe_limits, keeps_that_matter
 from scheduler.formats.manifest import Manifest
 from scheduler.formats.marker import Backup, Stamp
 from scheduler.guard.inspect import inspect, remember
@@ -54,7 +54,7 @@ class Attempt:
                 other.transport.close()  # Lets its disk be unmounted.
         self.device_was_touched = True
         marker = ensure_probed(job, look.transport, look.marker)
-        for limit in describe_limits(marker.abilities.keeps):
+        for limit in describe_limits(keeps_that_matter(marker.abilities.keeps, scan.listing)):
             self.findings.remark(f"{self._device.name} {limit}")
         self._overwrite = Overwrite(job, look.transport, marker, scan, self.findings)
         self._overwrite.run(lambda: self._stamp(started))

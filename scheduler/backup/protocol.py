@@ -128,6 +128,22 @@ class Overwrite:
             self._delete_tree(other_tree(self._tree))
 
     def _build(self, reuse: bool) -> None:
+        try:
+            mismatch = self._fill_tree(reuse)
+        except TransferError:
+            if not reuse or self._transport.exists(files_of(self._tree)):
+                raise
+            mismatch = "it is missing"
+        if mismatch and reuse:
+            self._require_same_device()
+            self._findings.remark(f"the device's standing tree was altered ({mismatch}), and was rebuilt")
+            self._mark_changes(reuse=False)
+            mismatch = self._fill_tree(reuse=False)
+        if mismatch:
+            raise TransferError(f"{self._device.name} did not store what it was sent: {mismatch}")
+
+    def _fill_tree(self, reuse: bool) -> str | None:
+        """Return how the result differs from the listing, if it does."""
         transport, tree = self._transport, files_of(self._tree)
         self._pulse.step("clearing the spare tree")
         if reuse:
@@ -136,18 +152,10 @@ class Overwrite:
             self._delete_tree(self._tree)
             transport.make_directories(tree)
         basis = files_of(self._old.tree) if self._old and self._basis and not self._device.in_place else None
-        Stage(transport, self._scan, tree, basis, self._findings).fill(
-            not reuse and not self._names_were_dropped
-        )
+        stage = Stage(transport, self._scan, tree, basis, self._findings)
+        stage.fill(may_recurse=not reuse and not self._names_were_dropped)
         self._pulse.step("checking the new tree")
-        if (mismatch := find_mismatch(transport, self._scan.listing, tree)) is None:
-            return
-        if not reuse:
-            raise TransferError(f"{self._device.name} did not store what it was sent: {mismatch}")
-        self._findings.remark(f"the device's standing tree had been altered ({mismatch}), and was rebuilt")
-        self._require_same_device()
-        self._mark_changes(reuse=False)
-        self._build(reuse=False)
+        return find_mismatch(transport, self._scan.listing, tree)
 
     def _write_manifest(self, stamp: Stamp) -> Backup:
         self._pulse.step("writing the manifest")

@@ -11,14 +11,22 @@ from contextlib import closing, suppress
 from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.roots import PULL_DIRECTORY, Root, Roots
 from scheduler.config.model import Config
-from scheduler.devices.transports.rsync import Rsync
+from scheduler.devices.transports.rsync import EXACT_TIMES, Rsync
 from scheduler.devices.transports.rsync_output import TransferError
 from scheduler.errors import BackupdError
 from scheduler.system.files import remove_entry
 from scheduler.system.process import Argv
 from scheduler.system.pulse import Pulse
 
-_MIRRORING = ("-aHAXS", "--numeric-ids", "--delete", "--delete-excluded", "--force", "--ignore-errors")
+_MIRRORING = (
+    "-aHAXS",
+    EXACT_TIMES,
+    "--numeric-ids",
+    "--delete",
+    "--delete-excluded",
+    "--force",
+    "--ignore-errors",
+)
 
 
 def pull_sources(config: Config, roots: Roots, pulse: Pulse, findings: Findings) -> None:

@@ -8,7 +8,7 @@ from scheduler.backup.compare import COPY, GONE, LINK, SENT, STALE
 from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.scan import Scan
 from scheduler.devices.transports.base import Transport
-from scheduler.devices.transports.rsync import literal_pattern, preserving_options
+from scheduler.devices.transports.rsync import EXACT_TIMES, literal_pattern, preserving_options
 from scheduler.devices.transports.rsync_output import Item, item_kind
 from scheduler.formats.listing import FRESH, Entry
 from scheduler.system.process import Argv
@@ -69,6 +69,8 @@ class Sender:
             arguments.append("--chmod=Du+rx,Fu+r")  # Or the receiver could not read its own files.
         if self._may_link:
             arguments.append(f"--link-dest={self._basis}")
+        if transport.abilities.nanoseconds:
+            arguments.append(EXACT_TIMES)
         complaints = transport.rsync.run(
             f"write to {transport.device.location}",
             [*arguments, *options, "/", transport.rsync.url(self._tree)],

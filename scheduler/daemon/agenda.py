@@ -29,8 +29,8 @@ def next_decision(job: Job) -> Decision:
     history, now = job.history(), job.clock()
     decision = job.planner.next_backup(history, now)
     failures = job.failure_streak()
-    failed_at = failures[0].ended if failures else None
-    if failed_at is None or failed_at > now:
+    failed_at = failures[0].ended if failures and failures[0].device else None
+    if decision.device is None or failed_at is None or failed_at > now:
         return decision
     retry_at = failed_at + retry_delay_s(job, len(failures))
     if retry_at <= decision.due_at:

@@ -13,7 +13,7 @@ from msgspec.structs import replace
 
 from scheduler.config.model import Device
 from scheduler.devices.transports.base import Transport
-from scheduler.devices.transports.rsync import preserving_options
+from scheduler.devices.transports.rsync import EXACT_TIMES, preserving_options
 from scheduler.devices.transports.rsync_output import DiskFull, Item, TransferError, judge
 from scheduler.errors import BackupdError
 from scheduler.formats.marker import Abilities, Keeps
@@ -22,6 +22,7 @@ PROBE_NAME = ".probe"
 
 _FIRST, _SECOND = f"{PROBE_NAME}/first", f"{PROBE_NAME}/second"
 _OWNER = 54321
+_MTIME_NS = 1_700_000_000_123_456_789
 _ODD_NAME = os.fsdecode(b'odd:"*?\xff.')
 _ACL_NAME = "system.posix_acl_access"
 # Version 2; then the owner, one named user, the group, the mask and others.
@@ -43,8 +44,10 @@ def probe(transport: Transport, scratch_parent: str) -> Abilities:
     transport.make_directories(_FIRST)
     with tempfile.TemporaryDirectory(prefix="probe-", dir=scratch_parent) as scratch:
         sample = _make_sample(Path(scratch, "sample"))
-        keeps = _find_what_is_kept(transport, sample, Path(scratch, "returned"))
-        abilities = Abilities(probe_key(transport.device), keeps, _find_basis(transport, sample, keeps))
+        keeps = _find_what_is_kept(transport, sample, back := Path(scratch, "returned"))
+        basis = _find_basis(transport, sample, keeps)
+        is_exact = (back / "plain").stat().st_mtime_ns == _MTIME_NS
+        abilities = Abilities(probe_key(transport.device), keeps, basis, nanoseconds=is_exact)
         if transport.device.location.transport != "local":
             abilities = _try_far_end(transport, sample, abilities)
     transport.abilities = abilities
@@ -64,6 +67,7 @@ def _make_sample(top: Path) -> Path:
     top.mkdir()
     for name in ("plain", "linked", "mode", "acl", "xattr", "case", "CASE", _ODD_NAME):
         (top / name).write_bytes(os.fsencode(name))
+    os.utime(top / "plain", ns=(_MTIME_NS, _MTIME_NS))
     (top / "mode").chmod(0o741)
     (top / "symlink").symlink_to("/absolute/../target")
     os.link(top / "linked", top / "linked-too")
@@ -154,5 +158,9 @@ def _try_far_end(transport: Transport, sample: Path, abilities: Abilities) -> Ab
     with suppress(TransferError):
         transport.remove_paths(_FIRST, [b"/plain"])
         removes_lists = not holds_plain()
-    exit_code, _ = transport.rsync.attempt(["--fsync", f"{sample}/plain", transport.rsync.url(_FIRST)])
-    return replace(abilities, shell=shell, removes_lists=removes_lists, fsync=exit_code == 0)
+    fsync, nanoseconds = (
+        transport.rsync.attempt([option, f"{sample}/plain", transport.rsync.url(_FIRST)])[0] == 0
+        for option in ("--fsync", EXACT_TIMES)
+    )
+    nanoseconds &= abilities.nanoseconds
+    return replace(abilities, shell=shell, removes_lists=removes_lists, fsync=fsync, nanoseconds=nanoseconds)

@@ -1,7 +1,11 @@
 """What a device cannot keep, in words."""
 
 import os
+import stat
 
+from msgspec.structs import replace
+
+from scheduler.formats.listing import STAT, Listing
 from scheduler.formats.marker import Keeps
 
 _LOSSES = {
@@ -35,3 +39,17 @@ def describe_limits(keeps: Keeps) -> list[str]:
     if not keeps.any_name:
         limits.append('cannot hold names with characters such as : * ? ": those files are left out')
     return limits
+
+
+def keeps_that_matter(keeps: Keeps, listing: Listing) -> Keeps:
+    """Overlook the types of file that these sources do not have."""
+    if keeps.symlinks and keeps.fifos and keeps.device_nodes:
+        return keeps
+    modes = {row[0] for it in listing.directories.values() for row in STAT.iter_unpack(it.stats)}
+    kinds = {mode & 0o170000 for mode in modes}
+    return replace(
+        keeps,
+        symlinks=keeps.symlinks or stat.S_IFLNK not in kinds,
+        fifos=keeps.fifos or kinds.isdisjoint((stat.S_IFIFO, stat.S_IFSOCK)),
+        device_nodes=keeps.device_nodes or kinds.isdisjoint((stat.S_IFBLK, stat.S_IFCHR)),
+    )

@@ -64,6 +64,7 @@ class Abilities(Struct, frozen=True):
     removes_lists: bool = True
     fsync: bool = False
     shell: bool = False
+    nanoseconds: bool = True  # Whether it keeps times that finely, and its rsync may compare them so.
 
 
 class Stamp(Struct, frozen=True):

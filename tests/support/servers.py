@@ -72,7 +72,8 @@ class Servers:
         (home / "known hosts").write_text(f"[127.0.0.1]:{port} {(home / 'host.pub').read_text()}")
         # HOME keeps the user's own shell start-up files out of every session.
         (home / "sshd_config").write_text(
-            f"ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\nAuthorizedKeysFile {home}/authorized_keys\n"
+            f"ListenAddress 127.0.0.1:{port}\nHostKey {home}/host\n"
+            f"AuthorizedKeysFile {home}/authorized_keys\n"
             f"StrictModes no\nUsePAM no\nPidFile none\nPasswordAuthentication no\nSetEnv HOME={home}\n"
             "KexAlgorithms curve25519-sha256\nMaxStartups 100\n"
         )

@@ -3,12 +3,12 @@ from contextlib import suppress
 from pathlib import Path
 
 
-def wait_until(condition, what, timeout_s=90):
+def wait_until(condition, what, timeout_s=90, poll_s=0.02):
     """Return the condition's first true value. The timeout only keeps a failing test from hanging."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
+        time.sleep(poll_s)
     return value
 
 

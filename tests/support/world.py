@@ -16,8 +16,9 @@ from scheduler.config.load import load_config
 from scheduler.devices.claim import claim_devices
 from scheduler.job import Job
 from scheduler.restore.restore import Order, restore
+from scheduler.system.files import remove_entry
 from tests.support.trees import describe, fill_plain
-from tests.support.waiting import wait_until
+from tests.support.waiting import processes_naming, wait_until
 
 BACKUPD = str(Path(sys.executable).with_name("backupd"))
 TRANSPORTS = ["local", "ssh", "rrsync", "daemon"]
@@ -109,7 +110,9 @@ class World:
         job, target = self.job(), self.new_directory()
         result = restore(job, job.device(device), Order(str(target)))
         assert result.damage.listed == []
-        return describe(self.source_in(target), skip)
+        found = describe(self.source_in(target), skip)
+        remove_entry(bytes(target))
+        return found
 
     def backup_times(self):
         """From the markers themselves."""
@@ -131,6 +134,10 @@ class World:
         return self.source_in(
             self.directories[device] / ({"a": "b", "b": "a"}[tree] if spare else tree) / "files"
         )
+
+    def rsyncs_on(self, device):
+        directory = self.directories[device]
+        return processes_naming(directory if directory.is_relative_to(self.top) else directory.name)
 
     def source_in(self, target):
         return Path(target, *self.source.parts[1:])

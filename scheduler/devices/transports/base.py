@@ -46,7 +46,7 @@ class Transport(ABC):
 
     @abstractmethod
     def exists(self, name: str) -> bool:
-        """Whether there is a file of this name."""
+        """Whether there is a file or a directory of this name."""
 
     @abstractmethod
     def store(self, name: str, source: str) -> None:

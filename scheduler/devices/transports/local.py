@@ -110,7 +110,7 @@ class LocalTransport(Transport):
             while waiting:
                 parent = waiting.pop()
                 self.pulse.beat()
-                with os.scandir(top + parent) as entries:
+                with suppress(PermissionError), os.scandir(top + parent) as entries:
                     for entry in entries:
                         on_path(path := parent + b"/" + entry.name)
                         if entry.is_dir(follow_symlinks=False):

@@ -25,6 +25,8 @@ from scheduler.system.pulse import Pulse
 
 OnItem = Callable[[Item], None]
 OLDEST_RSYNC = (3, 2, 4)  # The first that quotes remote paths by itself.
+# Without it, rsync leaves a time as it is if the second is right.
+EXACT_TIMES = "--modify-window=-1"
 
 _RRSYNC_BUSY = b"Another instance of rrsync"
 _RRSYNC_WAITS_S = (0.2, 0.5, 1, 2, 4)

@@ -1,0 +1,50 @@
+"""Kills backups at random moments, on every transport, and checks the device after each kill.
+
+python -m benchmarks.kills --kills 1000
+"""
+
+import argparse
+import tempfile
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from tests.support.kills import kill_at_random
+from tests.support.servers import Servers
+from tests.support.trees import fill_plain
+from tests.support.world import TRANSPORTS, World
+
+
+def kill_on(transport: str, kills: int, seed: int) -> Counter[str]:
+    with tempfile.TemporaryDirectory(prefix="backupd-kills-") as top:
+        (home := Path(top, "servers")).mkdir()
+        servers = Servers(home)
+        try:
+            world = World(Path(top), lambda: servers)
+            world.set_up(
+                [transport, "local"], lambda source: fill_plain(source, 200), guard={"enabled": False}
+            )
+            return kill_at_random(world, "d1", kills, seed)
+        finally:
+            servers.stop()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--kills", type=int, default=1000, help="in all, shared evenly between the transports"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    with ProcessPoolExecutor(len(TRANSPORTS)) as pool:
+        each = -(-options.kills // len(TRANSPORTS))
+        runs = {it: pool.submit(kill_on, it, each, options.seed + i) for i, it in enumerate(TRANSPORTS)}
+        for transport, run in runs.items():
+            left = run.result()  # Raises if a backup was lost.
+            print(
+                f"{transport}: {left.total()} kills left the old backup {left['old']} times, the new {left['new']}"
+            )
+
+
+if __name__ == "__main__":
+    main()
