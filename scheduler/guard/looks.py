@@ -8,7 +8,7 @@ from scheduler.guard.changes import FileChange
 from scheduler.guard.reading import open_regular
 
 # The kinds are stored in the guard's memory: keep their numbers.
-EMPTY, TEXT, SIGNED, DATA, NOISE, BLANK = range(6)
+EMPTY, TEXT, SIGNED, DATA, NOISE, BLANK, BASE64 = range(7)
 
 _HEAD_BYTES = 8192
 _WINDOW_BYTES = 1024
@@ -17,6 +17,7 @@ _WINDOW_PLACES = (0.047, 0.151, 0.293, 0.389, 0.541, 0.677, 0.787, 0.953)
 _BLOCK_BYTES = 256
 _ALL_BYTES = bytes(range(256))
 _TEXT_BYTES = bytes([*range(7, 14), 27, *range(32, 127), *range(128, 256)])
+_BASE64_BYTES = bytes(byte for byte in range(128) if chr(byte).isalnum()) + b"+/-_=\r\n"
 
 _VARIETY_RISE = 15
 _HIGH_VARIETY = 80
@@ -54,7 +55,7 @@ def _describe(head: bytes, windows: list[bytes]) -> Look:
     odd = sample.translate(None, _TEXT_BYTES)
     zeros = odd.count(0)
     if not zeros and _distinct(odd) < 2:
-        return Look(TEXT)
+        return Look(BASE64 if _is_base64(sample) else TEXT)
     blocks = [sample[at : at + _BLOCK_BYTES] for at in range(0, max(len(sample) - 255, 1), _BLOCK_BYTES)]
     variety = min(255, sum(map(_distinct, blocks)) // len(blocks))
     if formats.has_signature(head):
@@ -72,11 +73,18 @@ def _is_noise(block: bytes) -> bool:
     return len(block) >= 64 and _distinct(block) >= 0.88 * expected
 
 
+def _is_base64(text: bytes) -> bool:
+    """With room for a few words, such as the lines that open and close a PGP message."""
+    return len(text) >= 128 and len(text.translate(None, _BASE64_BYTES)) <= 8 and _distinct(text) >= 50
+
+
 def was_scrambled(before: Look, now: Look, growth: int) -> bool:
     """For a file whose earlier look is remembered, and that has grown by `growth` bytes."""
     if now.kind in (EMPTY, TEXT) or before.kind in (EMPTY, NOISE, BLANK):
         return False
-    if before.kind == TEXT:
+    if now.kind == BASE64:
+        return before.kind != BASE64
+    if before.kind in (TEXT, BASE64):
         return now.is_garbled or now.kind in (NOISE, BLANK)
     if before.kind == SIGNED and (now.kind != SIGNED or (now.is_damaged and not before.is_damaged)):
         return True

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from scheduler.guard.changes import FileChange
-from scheduler.guard.looks import NOISE, Look, belies_extension, look_at, was_scrambled
+from scheduler.guard.looks import BASE64, NOISE, Look, belies_extension, look_at, was_scrambled
 from scheduler.guard.memory import path_key
 from scheduler.guard.pairing import Fates, extension_of
 
@@ -56,7 +56,7 @@ def estimate_scrambled(
 
 
 def _is_scrambled(candidate: _Candidate, before: Look | None, now: Look) -> bool:
-    if candidate.is_displaced and now.kind != NOISE:
+    if candidate.is_displaced and now.kind not in (NOISE, BASE64):
         return False  # The two files may have nothing to do with each other, so ask for more.
     if before is None:
         return belies_extension(extension_of(candidate.old.path), now)

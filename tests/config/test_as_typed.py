@@ -23,7 +23,7 @@ ACCENTED = SAMPLE.replace("usb-a", "clé-日本")
         ACCENTED.replace("/etc\n", "/etc/\u200b\n")
         .replace("max_interval: 24h", "Max-Interval: 1 Day")
         .encode(),
-        ACCENTED.replace("é", "e\u0301").encode(),
+        ACCENTED.replace("name: clé", "name: cle\u0301").encode(),
         f"---\n{ACCENTED}---\n".encode(),
         "# café\n".encode("cp1252") + ACCENTED.encode(),
     ],

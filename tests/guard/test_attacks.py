@@ -81,6 +81,16 @@ def test_mass_deletion_from_exactly_half(make_tree, destroy):
     assert tree.inspect()[0].startswith("25 of 50 files (50%) vanished or became empty")
 
 
+@pytest.mark.parametrize("extension", ["txt", "jpg"])
+def test_noise_written_as_base64_is_caught_once(make_tree, rng, extension):
+    tree = make_tree(extension)
+    attack(tree, rng, "whole file, as base64", share=1)
+    assert tree.inspect()[0].startswith("50 of 50 files")
+    tree.back_up()
+    attack(tree, rng, "whole file, as base64", share=1)
+    assert tree.inspect() == []
+
+
 def test_wiping_with_zeros(make_tree):
     tree = make_tree()
     for path in tree.root.glob("docs/*"):
