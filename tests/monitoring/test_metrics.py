@@ -1,6 +1,8 @@
+import re
 import signal
 import socket
 import subprocess
+from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
@@ -108,3 +110,13 @@ def test_without_monitoring_none_of_it_is_loaded(world):
     loaded = world.run("backup").stderr
     assert "import 'scheduler.monitoring.monitor'" in loaded
     assert not [it for it in ("apprise", "prometheus_client", "urllib.request") if f"import '{it}'" in loaded]
+
+
+def test_with_everything_switched_on_the_daemon_stays_small(world, receiver):
+    port, urls = free_port(), {"ping_url": receiver.ping_url, "notify": receiver.notify_url()}
+    monitoring = {"metrics_port": port, "metrics_file": "backupd.prom", **urls}
+    daemon = world.set_up(hooks={"before": "false"}, monitoring=monitoring).start_daemon()
+    receiver.wait_for("a backup failed")
+    assert scrape(port)["consecutive_failures", None] == 1
+    peak_kib = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{daemon.process.pid}/status").read_text())[1]
+    assert int(peak_kib) * 1024 < 80e6
