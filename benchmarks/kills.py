@@ -41,9 +41,7 @@ def main() -> None:
         runs = {it: pool.submit(kill_on, it, each, options.seed + i) for i, it in enumerate(TRANSPORTS)}
         for transport, run in runs.items():
             left = run.result()  # Raises if a backup was lost.
-            print(
-                f"{transport}: {left.total()} kills left the old backup {left['old']} times, the new {left['new']}"
-            )
+            print(f"{transport}: {left.total()} kills; old backup kept {left['old']}, new {left['new']}")
 
 
 if __name__ == "__main__":

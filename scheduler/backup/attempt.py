@@ -68,7 +68,9 @@ class Attempt:
         run.entries = self.committed.entries
         run.copied_files, run.copied_bytes = self._overwrite.fresh_totals()
         state.guard_waived.delete()
-        if self._guard_memory is not None:
+        if self._guard_memory is None:
+            state.guard_memory.delete()  # It would be out of date when the guard is next turned on.
+        else:
             state.guard_memory.put(self._guard_memory)
         wanted = {backup.manifest_sha256 for _, backup in self._job.backups()}
         ManifestCache(state.directory).prune(wanted)

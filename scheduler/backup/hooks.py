@@ -14,7 +14,7 @@ from scheduler.text import format_duration, printable
 
 _SHOWN_OUTPUT_BYTES = 600
 _TIME_TO_END_S = 2.0
-_NOT_FOR_HOOKS = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
+_NOT_FOR_HOOKS = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID", "STATE_DIRECTORY")
 
 
 def run_hook(config: Config, moment: str, hook: Hook, facts: Mapping[str, str]) -> None:

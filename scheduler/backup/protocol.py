@@ -25,12 +25,14 @@ from scheduler.errors import BackupdError
 from scheduler.formats.layout import files_of, manifest_of
 from scheduler.formats.listing import FRESH
 from scheduler.formats.manifest import Header, Manifest
-from scheduler.formats.marker import Backup, Marker, Stamp, TreeName, other_tree
+from scheduler.formats.marker import TREE_NAMES, Backup, Marker, Stamp, TreeName, other_tree
 from scheduler.job import Job
 from scheduler.state import locks
 from scheduler.state.manifests import ManifestCache
 from scheduler.state.records import Verification
 from scheduler.text import format_size
+
+_PARTS = [part for tree in TREE_NAMES for part in (files_of(tree) + "/", manifest_of(tree))]
 
 
 class Overwrite:
@@ -47,6 +49,7 @@ class Overwrite:
         self._tree: TreeName = "a"
         if self._old:
             self._tree = self._old.tree if self._device.in_place else other_tree(self._old.tree)
+        self._parts = transport.existing(_PARTS)
         self._damage = self._known_damage()
         self._basis = self._find_basis()
         self._names_were_dropped = compare.drop_unstorable_names(
@@ -81,8 +84,10 @@ class Overwrite:
         """The old backup's manifest, if its files may be shared."""
         if self._old is None:
             return None
-        if not self._marker.spare_ready:
-            self._refuse_undone_commit(self._old)
+        self._refuse_undone_commit(self._old)
+        if not self._has_tree(self._old.tree):
+            self._findings.remark("the old backup's files were gone", degraded=True)
+            return None
         manifest = self._manifests.find(self._old, self._transport)
         if manifest is None:
             self._findings.remark("the old backup's manifest is damaged, so everything was copied afresh")
@@ -92,19 +97,19 @@ class Overwrite:
 
     def _refuse_undone_commit(self, old: Backup) -> None:
         """A far end that loses power can bring back an old marker, which names the tree that was trimmed."""
-        if not self._transport.exists(manifest_of(old.tree)) and self._transport.exists(
-            manifest_of(other_tree(old.tree))
-        ):
+        if manifest_of(old.tree) not in self._parts and manifest_of(other_tree(old.tree)) in self._parts:
             raise TransferError(
                 f"{self._device.name}: the marker names one tree, but only the other is complete",
                 hint="its data is kept: run `backupd recover`",
             )
 
+    def _has_tree(self, tree: TreeName) -> bool:
+        """Not if it is a symlink, through which rsync would write and delete outside the device."""
+        return files_of(tree) + "/" in self._parts
+
     def _can_reuse_tree(self) -> bool:
-        transport, tree = self._transport, files_of(self._tree)
-        is_sound = self._marker.spare_ready or self._device.in_place
-        is_real = not isinstance(transport, LocalTransport) or transport.is_directory(tree)
-        return bool(self._basis and is_sound and is_real and self._marker.abilities.removes_lists)
+        is_sound = (self._marker.spare_ready or self._device.in_place) and self._has_tree(self._tree)
+        return bool(self._basis and is_sound and self._marker.abilities.removes_lists)
 
     def _mark_changes(self, reuse: bool) -> None:
         self._pulse.step("comparing with the device's backup")
@@ -124,16 +129,11 @@ class Overwrite:
             self._transport.delete(manifest_of(self._tree))
         elif self._marker.spare_ready:
             self._write_marker(replace(self._marker, spare_ready=False))
-        if self._marker.backup is None:
+        if self._marker.backup is None and self._has_tree(other_tree(self._tree)):
             self._delete_tree(other_tree(self._tree))
 
     def _build(self, reuse: bool) -> None:
-        try:
-            mismatch = self._fill_tree(reuse)
-        except TransferError:
-            if not reuse or self._transport.exists(files_of(self._tree)):
-                raise
-            mismatch = "it is missing"
+        mismatch = self._fill_tree(reuse)
         if mismatch and reuse:
             self._require_same_device()
             self._findings.remark(f"the device's standing tree was altered ({mismatch}), and was rebuilt")

@@ -1,20 +1,17 @@
 """The status, laid out for a terminal."""
 
-import math
 import string
 
 import click
 
-from policies.model import DAY_S
 from scheduler.cli.output import print_table, styled
+from scheduler.monitoring.age_axis import AgeAxis
 from scheduler.monitoring.status import DeviceStatus, Planned, Status
 from scheduler.text import format_duration, format_size, format_time, printable
 
 _COLOURS = {"ok": "green", "warning": "yellow", "critical": "red", "unknown": "magenta"}
 _SYMBOLS = string.digits[1:] + string.ascii_letters + "+=%"
 _TIMELINE_WIDTH = 66
-_TICKS_S = {"10s": 10, "1m": 60, "10m": 600, "1h": 3600, "1d": DAY_S, "1w": 7 * DAY_S, "30d": 30 * DAY_S}
-_TICKS_S |= {"6mo": 182 * DAY_S, "2y": 730 * DAY_S, "10y": 3650 * DAY_S}
 
 
 def print_status(status: Status, interval_s: float) -> None:
@@ -52,21 +49,20 @@ def draw_timeline(ages_s: list[float | None], interval_s: float) -> str:
         for age_s, symbol in zip(ages_s, _SYMBOLS, strict=False)
         if age_s is not None
     ]
-    span_s, unit_s = max(2 * interval_s, 1.15 * max(known)[0]), interval_s / 2
+    axis = AgeAxis(interval_s / 2, max(2 * interval_s, 1.15 * max(known)[0]))
 
-    def column(age_s: float) -> int:
-        return round(_TIMELINE_WIDTH * (1 - math.log1p(age_s / unit_s) / math.log1p(span_s / unit_s)))
+    def column(place: float) -> int:
+        return round(_TIMELINE_WIDTH * (1 - place / 100))
 
     rows = [["-"] * _TIMELINE_WIDTH + [">"]]
     for age_s, symbol in known:
-        at = min(column(age_s), _TIMELINE_WIDTH - 1)
+        at = min(column(axis.place(age_s)), _TIMELINE_WIDTH - 1)
         if (row := next((row for row in rows if row[at] in "- "), None)) is None:
             rows.append(row := [" "] * _TIMELINE_WIDTH)
         row[at] = symbol
     labels = " " * (_TIMELINE_WIDTH - 2) + "now"
-    for label, age_s in _TICKS_S.items():
-        if age_s <= span_s and labels[(at := column(age_s)) :].startswith(" " * (len(label) + 2)):
-            labels = labels[:at] + label + labels[at + len(label) :]
+    for place, label in axis.ticks():
+        labels = labels[: column(place)] + label + labels[column(place) + len(label) :]
     return "\n".join("  " + "".join(line).rstrip() for line in (*reversed(rows), labels))
 
 

@@ -4,13 +4,12 @@ import time
 
 import structlog
 
-from scheduler.daemon.agenda import Task
 from scheduler.daemon.systemd import Notifier
 from scheduler.daemon.worker import Result
 from scheduler.errors import BackupdError
 from scheduler.job import Clock
 from scheduler.monitoring.status import Status
-from scheduler.state.records import Run
+from scheduler.state.records import Run, RunKind
 from scheduler.text import format_time, iso_time
 
 _CLOCK_JUMP_S = 120.0
@@ -29,15 +28,13 @@ class Narrator:
         if abs(self._clock_offset_s - before) > _CLOCK_JUMP_S:
             log.warning("clock_jumped", by_s=round(self._clock_offset_s - before))
 
-    def tell_start(self, task: Task) -> None:
-        if self._is_news("start", (task.kind, task.device)):
-            log.info(f"{task.kind}_started", device=task.device)
+    def tell_start(self, kind: RunKind, device: str | None) -> None:
+        log.info(f"{kind}_started", device=device)
 
     def tell_result(self, result: Result) -> None:
         if result.error:
             log.error("worker_failed", error=result.error, hint=result.hint)
         if result.run:
-            self._told.pop("start", None)
             _tell_run(result.run)
 
     def tell_of_monitoring(self, failure: str) -> None:

@@ -114,10 +114,11 @@ class Daemon:
         self._must_survey |= self._lookout.has_news(job)
         is_due = task is not None and task.due_at <= job.clock()
         if (self._must_survey or is_due) and self._may_start():
-            is_verification = task and task.kind == "verify" and not self._must_survey
-            if task and is_due and not self._must_survey:
-                self._narrator.tell_start(task)
-            self._start(Assignment(job.config, task.device if task and is_verification else None))
+            if task and task.kind == "verify" and not self._must_survey:
+                self._narrator.tell_start("verify", task.device)
+                self._start(Assignment(job.config, verify=task.device))
+            else:
+                self._start(Assignment(job.config))
         elif task and not is_due:
             self._set_alarm(task)
 
@@ -145,6 +146,7 @@ class Daemon:
         result = worker.result  # Read first, so that a start is never heard after its end.
         if worker.has_begun:
             worker.has_begun = False
+            self._narrator.tell_start("backup", worker.device)
             self._monitor.backup_began()
         if result is None:
             return
@@ -188,9 +190,9 @@ class Daemon:
         self._alarm.shutdown(wait=False)
         if self._worker:
             self._worker.stop()
-            if result := self._worker.result:
+            if (result := self._worker.result) and result.run:
                 self._narrator.tell_result(result)
-                if result.run and result.run.kind == "backup":
+                if result.run.kind == "backup":
                     self._monitor.backup_ended(result.run)
         self._monitor.close(_TIME_FOR_LAST_MESSAGES_S)
         log.info("daemon_stopped")

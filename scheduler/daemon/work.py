@@ -5,7 +5,7 @@ import sys
 from functools import cache
 
 from scheduler.backup.run import Request, run_backup
-from scheduler.daemon.worker import BEGUN, Assignment, Result
+from scheduler.daemon.worker import Assignment, Begun, Result
 from scheduler.errors import BackupdError
 from scheduler.job import Job
 from scheduler.restore.verify import verify_device
@@ -19,7 +19,7 @@ def carry_out(assignment: Assignment) -> Result:
         if assignment.verify is not None:
             return Result(verify_device(job, job.device(assignment.verify), scheduled=True)[0])
         with job.writing():
-            run = run_backup(job, Request(scheduled=True), lambda label, done, total: _tell_once(BEGUN))
+            run = run_backup(job, Request(scheduled=True), lambda label, done, total: _tell_start_once(job))
         return Result(run)
     except (Busy, KeyboardInterrupt):
         return Result()
@@ -28,8 +28,8 @@ def carry_out(assignment: Assignment) -> Result:
 
 
 @cache
-def _tell_once(news: str) -> None:
-    pickle.dump(news, sys.stdout.buffer)
+def _tell_start_once(job: Job) -> None:
+    pickle.dump(Begun(job.state.runs(1, "backup")[0].device), sys.stdout.buffer)
     sys.stdout.buffer.flush()
 
 

@@ -15,8 +15,6 @@ from scheduler.config.model import Config
 from scheduler.state.records import Run
 from scheduler.system.process import Child
 
-BEGUN = "begun"  # Comes before the result, once a backup is really under way.
-
 _TIME_TO_STOP_S = 80.0  # For the `after` hooks; a little under systemd's patience.
 
 
@@ -24,6 +22,13 @@ _TIME_TO_STOP_S = 80.0  # For the `after` hooks; a little under systemd's patien
 class Assignment:
     config: Config  # The one in force, which the file may no longer hold.
     verify: str | None = None  # A device's name. None: look at the devices, and back up if that is due.
+
+
+@dataclass(frozen=True)
+class Begun:
+    """Comes before the result, once a backup is really under way."""
+
+    device: str | None
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Worker:
     def __init__(self, assignment: Assignment, on_news: Callable[[], None]) -> None:
         self.assignment = assignment
         self.has_begun = False
+        self.device: str | None = None
         self.result: Result | None = None
         with tempfile.TemporaryFile() as order:
             pickle.dump(assignment, order)
@@ -50,8 +56,8 @@ class Worker:
         process = self._child.process
         assert process.stdout is not None
         try:
-            while (result := pickle.load(process.stdout)) == BEGUN:
-                self.has_begun = True
+            while isinstance(result := pickle.load(process.stdout), Begun):
+                self.device, self.has_begun = result.device, True
                 on_news()
         except (EOFError, pickle.UnpicklingError):
             result = Result(error=f"the worker process died (exit code {process.wait()})")

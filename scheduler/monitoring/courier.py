@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import sys
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -14,6 +15,12 @@ from scheduler.state import locks
 from scheduler.state.store import State
 
 _LOCK = "courier.lock"
+
+
+def unusable_urls(urls: Sequence[str]) -> list[int]:
+    """Their places in the list. Nothing is sent."""
+    logging.getLogger("apprise").disabled = True  # It quotes URLs.
+    return [index for index, url in enumerate(urls) if not len(apprise.Apprise(url))]
 
 
 def deliver_all(state_dir: str, urls: list[str]) -> list[str]:

@@ -22,6 +22,8 @@ ProblemKind = Literal[
     "clock",
 ]
 
+HEALTH_CODES = {"ok": 0, "warning": 1, "critical": 2, "unknown": 3}  # Nagios's.
+
 _FAILURES_UNTIL_CRITICAL = 3
 _SHORTEST_GRACE_S = 10.0
 _HARMLESS_CLOCK_STEP_S = 60.0

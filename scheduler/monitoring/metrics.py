@@ -7,13 +7,13 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from scheduler.monitoring.health import Health, ProblemKind
+from scheduler.monitoring.health import HEALTH_CODES, ProblemKind
 from scheduler.monitoring.status import DeviceStatus, Status
 from scheduler.text import printable
 
 _OF_THE_JOB: dict[str, tuple[str, Callable[[Status], float | None]]] = {
     "status_timestamp_seconds": ("When these figures were taken.", lambda it: it.time),
-    "health": ("0 ok, 1 warning, 2 critical, 3 unknown.", lambda it: get_args(Health).index(it.health)),
+    "health": ("0 ok, 1 warning, 2 critical, 3 unknown.", lambda it: HEALTH_CODES[it.health]),
     "stale_timestamp_seconds": ("When the newest backup counts as overdue.", lambda it: it.stale_at),
     "next_backup_timestamp_seconds": (
         "When the next backup is due.",

@@ -74,7 +74,7 @@ def _mend(job: Job, job_id: str, look: Look) -> str | None:
     is_renamed = marker.identity.device != identity.device
     if is_renamed and any(marker.identity.device == it.name for it in job.config.devices):
         return None  # Swapped, not renamed.
-    lacks_manifest = marker.backup and not transport.exists(manifest_of(marker.backup.tree))
+    lacks_manifest = marker.backup and not transport.existing([manifest_of(marker.backup.tree)])
     if lacks_manifest and (action := _rewrite_marker(job, job_id, look)):
         return action
     if marker.identity == identity:

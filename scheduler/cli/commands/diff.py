@@ -4,6 +4,7 @@ from collections import Counter
 import click
 
 from scheduler.backup.findings import Findings
+from scheduler.cli.completing import complete_device
 from scheduler.cli.output import json_option, print_json, print_warning
 from scheduler.cli.progress import progress_bar
 from scheduler.cli.reading import reader_job
@@ -17,8 +18,8 @@ _SIGNS = {"added": "+", "removed": "-", "modified": "M", "metadata": "m"}
 
 
 @click.command(epilog="\b\nExamples:\n  backupd diff\n  backupd diff usb-a nas --path /etc")
-@click.argument("old", required=False)
-@click.argument("new", required=False)
+@click.argument("old", required=False, shell_complete=complete_device)
+@click.argument("new", required=False, shell_complete=complete_device)
 @click.option("--path", "paths", multiple=True, metavar="PATH", help="Only at or below this path.")
 @json_option
 def command(old: str | None, new: str | None, paths: tuple[str, ...], as_json: bool) -> None:

@@ -1,5 +1,6 @@
 import click
 
+from scheduler.cli.completing import complete_device
 from scheduler.cli.jobs import load_job
 from scheduler.cli.output import json_option, print_json, print_warning
 from scheduler.cli.reading import typed_moment
@@ -13,7 +14,7 @@ _CENTURY_S = 100 * 365 * 86400
 
 
 @click.command(epilog="\b\nExample:\n  backupd hold usb-a --reason 'before the upgrade' --for 30d")
-@click.argument("name")
+@click.argument("name", shell_complete=complete_device)
 @click.option("--reason", default="no reason given", help="Shown by `status`.")
 @click.option("--until", metavar="TIME", help="When the hold ends by itself.")
 @click.option("--for", "duration_s", type=parse_duration, metavar="DURATION", help="Or how long it lasts.")

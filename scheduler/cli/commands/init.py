@@ -3,6 +3,7 @@ from dataclasses import asdict
 
 import click
 
+from scheduler.cli.completing import complete_device
 from scheduler.cli.jobs import config_argument, load_job, tell_of_wait
 from scheduler.cli.output import json_option, print_json, print_warning
 from scheduler.cli.progress import progress_bar
@@ -26,7 +27,14 @@ from scheduler.text import printable
 @click.option(
     "--device", "devices", multiple=True, metavar="PLACE", help="A device for it; give two or more."
 )
-@click.option("--replace", "replaced", multiple=True, metavar="NAME", help="Claim a new disk for a lost one.")
+@click.option(
+    "--replace",
+    "replaced",
+    multiple=True,
+    metavar="NAME",
+    shell_complete=complete_device,
+    help="Claim a new disk for a lost one.",
+)
 @json_option
 def command(
     sources: tuple[str, ...], devices: tuple[str, ...], replaced: tuple[str, ...], as_json: bool
@@ -37,6 +45,7 @@ def command(
     """
     rsync_version(Pulse(60))
     job = Job(load_config(_write_config(sources, devices, as_json))) if sources or devices else load_job()
+    job.planner.describe()  # Refuses weights or settings that cannot work, before anything is claimed.
     replacing = {job.device(name).name for name in replaced}
     with job.writing(tell_of_wait), progress_bar() as report:
         claims = claim_devices(job, replacing, report)

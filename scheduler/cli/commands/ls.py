@@ -3,6 +3,7 @@ from collections.abc import Iterator
 
 import click
 
+from scheduler.cli.completing import complete_device
 from scheduler.cli.output import json_option, print_json
 from scheduler.cli.reading import entry_json, from_options, mtime_of, reader_job
 from scheduler.formats.listing import Entry, Listing
@@ -15,7 +16,12 @@ from scheduler.text import format_time, iso_time, printable
     epilog="\b\nExamples:\n  backupd ls --device usb-a /etc/ssh\n  backupd ls --from /mnt/usb/backup"
 )
 @click.argument("paths", nargs=-1, metavar="[PATH]...")
-@click.option("--device", metavar="NAME", help="Default: the one with the newest backup.")
+@click.option(
+    "--device",
+    metavar="NAME",
+    shell_complete=complete_device,
+    help="Default: the one with the newest backup.",
+)
 @click.option("--shallow", is_flag=True, help="Do not descend into subdirectories.")
 @from_options
 @json_option

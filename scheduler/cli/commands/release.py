@@ -1,5 +1,6 @@
 import click
 
+from scheduler.cli.completing import complete_device
 from scheduler.cli.jobs import load_job
 from scheduler.cli.output import json_option, print_json
 from scheduler.devices.holds import set_hold
@@ -7,7 +8,7 @@ from scheduler.text import printable
 
 
 @click.command(epilog="\b\nExample:\n  backupd release usb-a")
-@click.argument("name")
+@click.argument("name", shell_complete=complete_device)
 @json_option
 def command(name: str, as_json: bool) -> None:
     """Let a held device be overwritten again."""

@@ -2,6 +2,7 @@ import os
 
 import click
 
+from scheduler.cli.completing import complete_device
 from scheduler.cli.output import json_option, print_json, print_warning
 from scheduler.cli.progress import progress_bar
 from scheduler.cli.reading import from_options, reader_job, typed_moment
@@ -22,7 +23,12 @@ from scheduler.text import count_of, format_duration, format_size, format_time, 
 )
 @click.argument("paths", nargs=-1, metavar="[PATH]...")
 @click.option("--to", "target", required=True, metavar="DIR", help="Files go to DIR/<their absolute path>.")
-@click.option("--device", metavar="NAME", help="Restore this device's backup. Default: the newest.")
+@click.option(
+    "--device",
+    metavar="NAME",
+    shell_complete=complete_device,
+    help="Restore this device's backup. Default: the newest.",
+)
 @click.option("--before", metavar="TIME", help="Restore the newest backup that ended before then.")
 @click.option("--overwrite", is_flag=True, help="Replace files that exist. Nothing is ever deleted.")
 @click.option("--dry-run", is_flag=True, help="Say what would be restored, and write nothing.")

@@ -4,10 +4,9 @@ from scheduler.cli.jobs import load_job
 from scheduler.cli.output import json_option, print_json
 from scheduler.cli.status_text import print_status
 from scheduler.errors import BackupdError
+from scheduler.monitoring.health import HEALTH_CODES
 from scheduler.monitoring.status import build_status, to_json
 from scheduler.text import printable
-
-_NAGIOS_CODES = {"ok": 0, "warning": 1, "critical": 2, "unknown": 3}
 
 
 @click.command(epilog="\b\nExamples:\n  backupd status\n  backupd status --check")
@@ -40,4 +39,4 @@ def _check(as_json: bool) -> int:
     else:
         # To Nagios, a bar begins the performance data.
         click.echo(f"BACKUPD {health.upper()} - {printable(summary).replace('|', '¦')}")
-    return _NAGIOS_CODES[health]
+    return HEALTH_CODES[health]

@@ -45,8 +45,8 @@ class Transport(ABC):
         """Copy a file to a path on this machine. False if it does not exist."""
 
     @abstractmethod
-    def exists(self, name: str) -> bool:
-        """Whether there is a file or a directory of this name."""
+    def existing(self, names: Sequence[str]) -> set[str]:
+        """Those that are there, with no symlink on the way. One that ends in a slash must be a directory."""
 
     @abstractmethod
     def store(self, name: str, source: str) -> None:

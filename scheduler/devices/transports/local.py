@@ -3,7 +3,7 @@
 import errno
 import os
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 
 from scheduler.devices.transports.base import Transport
@@ -48,8 +48,14 @@ class LocalTransport(Transport):
                 shutil.copyfileobj(source, copy)
         return True
 
-    def exists(self, name: str) -> bool:
-        return os.access(name, os.F_OK, dir_fd=self._top())
+    def existing(self, names: Sequence[str]) -> set[str]:
+        found = set()
+        for name in names:
+            parent, _, leaf = os.fsencode("/" + name).rpartition(b"/")
+            with suppress(OSError), self._cursor() as cursor:
+                os.lstat(leaf or b".", dir_fd=cursor.open(parent))
+                found.add(name)
+        return found
 
     def store(self, name: str, source: str) -> None:
         parent, _, leaf = os.fsencode("/" + name).rpartition(b"/")
@@ -96,13 +102,6 @@ class LocalTransport(Transport):
                     failed.append(path)
                 self.pulse.beat(1)
         return failed
-
-    def is_directory(self, name: str) -> bool:
-        """False also for a symlink to one, through which rsync would write."""
-        with suppress(OSError), self._cursor() as cursor:
-            cursor.open(os.fsencode("/" + name))
-            return True
-        return False
 
     def list_paths(self, tree: str, on_path: Callable[[bytes], None]) -> None:
         top, waiting = os.fsencode(self.rsync.url(tree)), [b""]

@@ -26,10 +26,10 @@ def _skeleton(*directories: str) -> Iterator[str]:
         yield top + "/"
 
 
-def _only(name: str, suffix: str = "") -> list[str]:
-    """Filter rules that select one entry. Naming a missing file outright is an error under rrsync."""
-    parent = posixpath.dirname(name)
-    return [*([f"--include=/{parent}/"] if parent else []), f"--include=/{name}{suffix}", "--exclude=*"]
+def _only(*names: str) -> list[str]:
+    """Filter rules that select these entries. Naming a missing file outright is an error under rrsync."""
+    parents = [name.partition("/")[0] + "/" for name in names if "/" in name]
+    return [*(f"--include=/{name}" for name in (*parents, *names)), "--exclude=*"]
 
 
 class RemoteTransport(Transport):
@@ -57,10 +57,10 @@ class RemoteTransport(Transport):
                 shutil.move(scratch + name, to)
         return found
 
-    def exists(self, name: str) -> bool:
+    def existing(self, names: Sequence[str]) -> set[str]:
         paths: list[bytes] = []
-        was_there = self._was_there(*self._list(["-r", *_only(name), self.rsync.url()], paths.append))
-        return was_there and os.fsencode("/" + name) in paths
+        self._was_there(*self._list(["-r", *_only(*names), self.rsync.url()], paths.append))
+        return {name for name in names if os.fsencode("/" + name.rstrip("/")) in paths}
 
     def store(self, name: str, source: str) -> None:
         parent, leaf = posixpath.split(name)
@@ -72,7 +72,7 @@ class RemoteTransport(Transport):
 
     def delete(self, name: str) -> None:
         with _skeleton(posixpath.dirname(name)) as empty:
-            rules = [f"--include=/{name}", *_only(name, "/***")]
+            rules = [f"--include=/{name}/***", *_only(name)]
             self._change("delete on", ["-r", "--delete", *rules, empty, self.rsync.url()])
 
     def make_directories(self, name: str) -> None:

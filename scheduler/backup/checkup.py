@@ -1,10 +1,12 @@
 """Probes what a backup will need, and changes nothing."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
+from scheduler.backup.roots import Roots
 from scheduler.config.model import Device, Source
 from scheduler.devices.probe import require_fit
 from scheduler.devices.survey import LOOK_TIMEOUT_S, Look, judge_identity, looking, recognise_job
@@ -32,6 +34,8 @@ def check_job(job: Job) -> Iterator[Finding]:
         yield Finding("rsync", "failed", str(error), error.hint)
         return
     yield from map(partial(_check_source, job), job.config.sources)
+    yield from _check_canaries(job)
+    yield from _check_notifiers(job)
     with looking(job, job.config.devices) as looks:
         job_id = job.state.job_id.get() or recognise_job(job, looks)
         for look in looks:
@@ -55,6 +59,23 @@ def _check_source(job: Job, source: Source) -> Finding:
     if not names and not source.allow_empty:
         return Finding(subject, "warning", "it is empty", "is it mounted?")
     return Finding(subject, "ok", "readable")
+
+
+def _check_canaries(job: Job) -> Iterator[Finding]:
+    roots = Roots(job.config)
+    for canary in job.config.guard.canaries:
+        if not os.path.lexists(roots.locate(os.fsencode(canary))):
+            yield Finding(
+                f"canary {canary}", "warning", "it does not exist", "create it before the next backup"
+            )
+
+
+def _check_notifiers(job: Job) -> Iterator[Finding]:
+    if job.config.monitoring.notify:
+        from scheduler.monitoring.courier import unusable_urls
+
+        for index in unusable_urls(job.config.monitoring.notify):
+            yield Finding(f"notify[{index}]", "failed", "not a URL that Apprise can use")
 
 
 def _check_device(job: Job, look: Look) -> Iterator[Finding]:

@@ -1,0 +1,95 @@
+"""Whole-process time and memory."""
+
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+Command = Sequence[str | Path]
+
+
+def timed(command: Command) -> float:
+    """Seconds until the command has ended and all that it wrote is on the disk."""
+    os.sync()
+    start = time.perf_counter()
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    os.sync()
+    return time.perf_counter() - start
+
+
+def race(
+    title: str,
+    commands: Mapping[str, Callable[[int], Command]],
+    rounds: int,
+    prepare: Callable[[], object] = lambda: None,
+) -> dict[str, float]:
+    """Run each tool once a round, in rotating order. Print the medians, and ours as a ratio of each."""
+    names, times = list(commands), {name: [] for name in commands}
+    for number in range(rounds):
+        prepare()
+        for name in names[number % len(names) :] + names[: number % len(names)]:
+            times[name].append(timed(commands[name](number)))
+    medians = {name: statistics.median(found) for name, found in times.items()}
+    print(f"\n{title} (median of {rounds})")
+    for name, median in medians.items():
+        ratio = "" if name == "backupd" else f"  backupd takes {medians['backupd'] / median:.2f} ×"
+        print(
+            f"  {name:10} {median:7.2f} s  ({min(times[name]):.2f} to {max(times[name]):.2f}){ratio}",
+            flush=True,
+        )
+    return medians
+
+
+def resident_mb(pid: int) -> float:
+    """Of a process and all its descendants."""
+    total = 0.0
+    with suppress(OSError):
+        total += int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+        for task in Path(f"/proc/{pid}/task").iterdir():
+            for child in (task / "children").read_text().split():
+                # Until it has called exec, a child shows its parent's memory as its own.
+                if os.readlink(f"/proc/{child}/exe") != os.readlink(f"/proc/{pid}/exe") or _is_rsync(child):
+                    total += resident_mb(int(child))
+    return total
+
+
+def _is_rsync(pid: str) -> bool:
+    return Path(f"/proc/{pid}/comm").read_text().startswith("rsync")
+
+
+def timed_with_peak(command: Command) -> tuple[float, float]:
+    """Seconds, and the peak megabytes of the whole process tree."""
+    os.sync()
+    start, peak_mb = time.perf_counter(), 0.0
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        peak_mb = max(peak_mb, resident_mb(process.pid))
+        time.sleep(0.02)
+    process.returncode = os.waitstatus_to_exitcode(ended[1])
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    os.sync()
+    return time.perf_counter() - start, max(peak_mb, ended[2].ru_maxrss * 1024 / 1e6)
+
+
+def cpu_seconds(pid: int) -> float:
+    """Its own, and its ended children's."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+
+
+def loopback_bytes() -> int:
+    return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
+
+
+def file_bytes(top: Path) -> int:
+    """Disk space of all but directories, each inode once."""
+    blocks = {}
+    for parent, _, names in os.walk(top):
+        for name in names:
+            found = os.lstat(os.path.join(parent, name))
+            blocks[found.st_ino] = found.st_blocks
+    return 512 * sum(blocks.values())
