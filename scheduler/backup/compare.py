@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 
 from scheduler.backup.findings import Findings, Trouble
-from scheduler.formats.difference import is_same, is_same_row, pair_entries
-from scheduler.formats.listing import FRESH, STAT, Directory, Entry, Listing
+from scheduler.formats.difference import Pair, differing_rows, is_same_row, pair_entries
+from scheduler.formats.listing import FRESH, HASH_BYTES, STAT, Directory, Entry, Listing
 from scheduler.formats.marker import Keeps
 
 # Beside FRESH, which the manifest keeps, these last for one run.
@@ -32,14 +32,16 @@ def mark_changes(
         after = listing.directories.get(before.path)
         if after is None:
             continue
-        if is_same(before, after):
+        if before.names == after.names:
             after.hashes, after.marks = before.hashes, before.marks.translate(target)
+            for index in differing_rows(before, after):
+                changed = after.entry(index)
+                changed.hash, changed.mark = bytes(HASH_BYTES), FRESH | COPY
             continue
         for was, now in pair_entries(before, after):
             if was and now and is_same_row(was, now):
                 now.hash, now.mark = was.hash, target[was.mark]
-        if before.names != after.names:
-            touch_directory(listing, after.path, FRESH)
+        touch_directory(listing, after.path, FRESH)
     for path in damaged:
         if entry := listing.find(path):
             entry.mark = FRESH | COPY
@@ -54,7 +56,7 @@ def touch_directory(listing: Listing, path: bytes, more: int = 0) -> None:
 
 def mark_whole_groups(listing: Listing, mark: int) -> None:
     """Hard links are only kept among files that are copied together."""
-    inodes = {found.inode for entry in listing.marked(COPY) if (found := entry.stat).links > 1}
+    inodes = {row[7] for row in listing.marked_stats(COPY) if row[3] > 1}
     for directory in listing.directories.values() if inodes else ():
         for index, row in enumerate(STAT.iter_unpack(directory.stats)):
             if row[3] > 1 and row[7] in inodes:
@@ -65,11 +67,12 @@ def obsolete_paths(listing: Listing, old: Iterable[Directory]) -> Iterator[bytes
     """What the old backup holds and the new one does not share. A directory stands for all below it."""
     for before in old:
         after = listing.directories.get(before.path)
-        if after is None or (
-            before.names == after.names and not any(mark & FRESH for mark in set(after.marks))
-        ):
+        if after is None:
             continue
-        for was, now in pair_entries(before, after):
+        pairs: Iterable[Pair] = pair_entries(before, after)
+        if before.names == after.names:
+            pairs = [(before.entry(i), after.entry(i)) for i, mark in enumerate(after.marks) if mark & FRESH]
+        for was, now in pairs:
             if was and (now is None or (now.mark & FRESH and not _are_directories(was, now))):
                 yield was.path
 

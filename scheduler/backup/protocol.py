@@ -8,6 +8,7 @@
 """
 
 import os
+import stat
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -71,9 +72,9 @@ class Overwrite:
     def fresh_totals(self) -> tuple[int, int]:
         """The files that this backup does not share with the old one, and their bytes."""
         count = size = 0
-        for entry in self._scan.listing.marked(FRESH):
-            if (found := entry.stat).is_file:
-                count, size = count + 1, size + found.size
+        for row in self._scan.listing.marked_stats(FRESH):
+            if stat.S_ISREG(row[0]):
+                count, size = count + 1, size + row[4]
         return count, size
 
     def _known_damage(self) -> Verification | None:

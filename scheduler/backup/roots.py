@@ -39,8 +39,7 @@ class Roots:
 
     def rsync_name(self, path: bytes) -> bytes:
         """With --relative, rsync stores what follows the dot."""
-        prefix = self._prefix_for(path)
-        return prefix + b"/." + path if prefix else path
+        return self._prefix_for(path) + b"/." + path
 
     def covers(self, path: bytes) -> bool:
         return any(is_within(path, root.stored) for root in self.all)

@@ -35,8 +35,8 @@ class Sender:
         rules += (b"- " + literal_pattern(path) for path in scan.left_out)
         rules += (b"- " + literal_pattern(path, b"/*") for path in scan.not_entered)
         rules += (b"- " + os.fsencode(pattern) for pattern in scan.exclude)
-        options = [b"-r", *(b"--filter=" + rule for rule in rules)]
-        self._run(options, (root.stored + b"/" for root in scan.roots.all), may_link=True)
+        tops = [scan.roots.rsync_name(root.stored) + b"/" for root in scan.roots.all]
+        self._run([b"-rR", *(b"--filter=" + rule for rule in rules), *tops], None, may_link=True)
 
     def link(self, entries: Iterable[Entry]) -> None:
         for batch in _batches(entries):
@@ -61,7 +61,8 @@ class Sender:
         for batch in _batches(plain):
             self._run(["-I"], batch, may_link=False)
 
-    def _run(self, options: Argv, paths: Iterable[bytes], may_link: bool) -> None:
+    def _run(self, options: Argv, paths: Iterable[bytes] | None, may_link: bool) -> None:
+        """Without `paths`, the options end with the directories to send."""
         transport, keeps = self._transport, self._transport.abilities.keeps
         self._may_link = may_link and self._basis is not None
         arguments = [*preserving_options(keeps, self._scan.sparse), *transport.writing_options(), "--force"]
@@ -73,9 +74,9 @@ class Sender:
             arguments.append(EXACT_TIMES)
         complaints = transport.rsync.run(
             f"write to {transport.device.location}",
-            [*arguments, *options, "/", transport.rsync.url(self._tree)],
+            [*arguments, *options, *([] if paths is None else ["/"]), transport.rsync.url(self._tree)],
             self._on_item,
-            map(self._scan.roots.rsync_name, paths),
+            None if paths is None else map(self._scan.roots.rsync_name, paths),
         )
         self._settle_followers()
         self.source_was_unreadable |= bool(complaints.unreadable or complaints.discarded)

@@ -1,8 +1,10 @@
 """Fills a tree until it holds what the listing says, and mends the listing where the sources moved on."""
 
 import os
+import stat
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 from scheduler.backup.compare import COPY, GONE, LINK, SENT, STALE, mark_whole_groups, touch_directory
 from scheduler.backup.findings import Findings, Trouble
@@ -13,13 +15,13 @@ from scheduler.devices.transports.local import LocalTransport
 from scheduler.devices.transports.rsync_output import Item, TransferError
 from scheduler.errors import BackupdError
 from scheduler.formats.layout import kinds_left_out
-from scheduler.formats.listing import FRESH, Entry, Stat, stat_of
+from scheduler.formats.listing import FRESH, STAT, Directory, Entry, Stat, stat_of
 from scheduler.system.files import open_regular
 from scheduler.text import printable
 
 _RECURSE_ABOVE_SHARE = 0.4
 _LARGEST_RETRIED_BYTES = 256 << 20  # A larger file would only change again.
-_COARSE_CLOCK_NS = 2_000_000_000
+_SECOND_NS = 1_000_000_000
 
 
 class Stage:
@@ -49,18 +51,22 @@ class Stage:
 
     def _prepare_marks(self) -> tuple[int, int]:
         left_out, to_link, to_copy = kinds_left_out(self._transport.abilities.keeps), 0, 0
-        for entry in self._listing.marked(COPY | LINK):
-            found = entry.stat
-            touch_directory(self._listing, entry.directory.path)
-            if found.kind in left_out:
-                entry.mark &= FRESH
-            elif found.is_directory:
-                entry.mark = entry.mark & FRESH | COPY
-                to_copy += entry.mark & FRESH
-            elif entry.mark & COPY:
-                to_copy += 1
-            else:
-                to_link += 1
+        for directory in self._listing.marked_directories(COPY | LINK):
+            touch_directory(self._listing, directory.path)
+            marks = directory.marks
+            for index, mark in enumerate(marks):
+                if not mark & (COPY | LINK):
+                    continue
+                kind = directory.kind_at(index)
+                if kind in left_out:
+                    marks[index] &= FRESH
+                elif kind == stat.S_IFDIR:
+                    marks[index] = mark & FRESH | COPY
+                    to_copy += mark & FRESH
+                elif mark & COPY:
+                    to_copy += 1
+                else:
+                    to_link += 1
         return to_link, to_copy
 
     def _link(self, count: int) -> None:
@@ -100,7 +106,19 @@ class Stage:
         for entry in self._pending_files():
             entry.mark &= ~SENT
 
+    def _pass_files_that_held_still(self) -> None:
+        """The common case, made fast: it runs for every file of a first backup."""
+        for directory in self._listing.marked_directories(SENT):
+            self._pulse.beat()
+            with suppress(OSError):
+                fd = os.open(self._scan.roots.locate(directory.path) + b"/", os.O_PATH)
+                try:
+                    _pass_unchanged(directory, fd)
+                finally:
+                    os.close(fd)
+
     def _check_sources_held_still(self, is_last_try: bool) -> None:
+        self._pass_files_that_held_still()
         for entry in self._listing.marked(SENT | COPY):
             before, was_sent = entry.stat, entry.mark & SENT
             if before.is_directory:
@@ -132,7 +150,7 @@ class Stage:
 
     def _distrust_coarse_ctime(self, entry: Entry, found: Stat) -> None:
         """Where times are whole seconds, a write just after our copy would leave no trace."""
-        if found.ctime_ns % 1_000_000_000 == 0 and found.ctime_ns > self._began_ns - _COARSE_CLOCK_NS:
+        if found.ctime_ns % _SECOND_NS == 0 and found.ctime_ns > self._began_ns - 2 * _SECOND_NS:
             entry.stat = found._replace(ctime_ns=0)
 
     def _leave_out(self, entry: Entry, is_unchanged: bool) -> None:
@@ -200,3 +218,12 @@ class Stage:
             touch_directory(self._listing, path.rpartition(b"/")[0])
         if paths:
             self._transport.remove_paths(self._tree, paths)
+
+
+def _pass_unchanged(directory: Directory, fd: int) -> None:
+    marks, rows = directory.marks, STAT.iter_unpack(directory.stats)
+    for index, (name, row) in enumerate(zip(directory.name_list(), rows, strict=True)):
+        if marks[index] & SENT:
+            now = os.lstat(name, dir_fd=fd)
+            if row[4:] == (now.st_size, now.st_mtime_ns, now.st_ctime_ns, now.st_ino) and row[6] % _SECOND_NS:
+                marks[index] = FRESH

@@ -1,14 +1,15 @@
 """Pairs the entries of two listings, skipping the directories in which nothing differs."""
 
+import operator
+import struct
 from collections.abc import Iterable, Iterator
+from itertools import compress, count
 
 from scheduler.formats.listing import STAT, Directory, Entry, Listing
 
 Pair = tuple[Entry | None, Entry | None]
 
-
-def is_same(old: Directory, new: Directory) -> bool:
-    return old.names == new.names and old.stats == new.stats
+_ROW = struct.Struct(f"{STAT.size}s")
 
 
 def is_same_row(old: Entry, new: Entry) -> bool:
@@ -32,19 +33,32 @@ def pair_entries(old: Directory, new: Directory) -> Iterator[Pair]:
             after = next(news, None)
 
 
+def differing_pairs(old: Directory, new: Directory) -> Iterator[Pair]:
+    """The entries that were added or removed, or whose metadata or hash differs."""
+    if old.names == new.names and not _hashes_differ(old.hashes, new.hashes):
+        return ((old.entry(index), new.entry(index)) for index in differing_rows(old, new))
+    return (
+        (first, second)
+        for first, second in pair_entries(old, new)
+        if not (first and second and is_same_row(first, second)) or _hashes_differ(first.hash, second.hash)
+    )
+
+
+def differing_rows(old: Directory, new: Directory) -> Iterator[int]:
+    """For the common case, in which both hold the same names."""
+    if old.stats == new.stats:
+        return iter(())
+    return compress(count(), map(operator.ne, _ROW.iter_unpack(old.stats), _ROW.iter_unpack(new.stats)))
+
+
 def differences(old: Iterable[Directory], new: Listing) -> Iterator[Pair]:
-    """Every entry that was added or removed, or whose metadata or hash differs."""
     unseen = dict(new.directories)
     for before in old:
         after = unseen.pop(before.path, None)
         if after is None:
             yield from ((entry, None) for entry in before.entries())
-        elif not is_same(before, after) or _hashes_differ(before.hashes, after.hashes):
-            for first, second in pair_entries(before, after):
-                if not (first and second and is_same_row(first, second)) or _hashes_differ(
-                    first.hash, second.hash
-                ):
-                    yield first, second
+        else:
+            yield from differing_pairs(before, after)
     for after in unseen.values():
         yield from ((None, entry) for entry in after.entries())
 

@@ -9,7 +9,7 @@ import stat
 import struct
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -83,6 +83,12 @@ class Directory(Struct, array_like=True, gc=False):
     def entries(self) -> Iterator["Entry"]:
         return (Entry(self, index, name) for index, name in enumerate(self.name_list()))
 
+    def kind_at(self, index: int) -> int:
+        return (self.stats[index * STAT.size + 1] & 0xF0) << 8
+
+    def entry(self, index: int) -> "Entry":
+        return Entry(self, index, self.name_list()[index])
+
     def keep_only(self, entries: list["Entry"]) -> None:
         targets = {entry.name: target for entry in entries if (target := entry.target) is not None}
         self.stats = bytearray().join(STAT.pack(*entry.stat) for entry in entries)
@@ -95,6 +101,11 @@ class Directory(Struct, array_like=True, gc=False):
 @lru_cache(maxsize=32)
 def _split_names(names: bytes) -> list[bytes]:
     return names.split(b"\0") if names else []
+
+
+@cache
+def _marks_without(bits: int) -> bytes:
+    return bytes(mark for mark in range(256) if not mark & bits)
 
 
 class Entry:
@@ -157,12 +168,24 @@ class Listing:
         for directory in self.directories.values():
             yield from directory.entries()
 
+    def marked_directories(self, bits: int) -> Iterator[Directory]:
+        """Those with an entry that has any of these bits."""
+        others = _marks_without(bits)
+        return (it for it in self.directories.values() if it.marks.translate(None, others))
+
     def marked(self, bits: int) -> Iterator[Entry]:
-        for directory in self.directories.values():
-            if any(directory.marks):
-                for index, mark in enumerate(directory.marks):
-                    if mark & bits:
-                        yield Entry(directory, index, directory.name_list()[index])
+        for directory in self.marked_directories(bits):
+            names = directory.name_list()
+            for index, mark in enumerate(directory.marks):
+                if mark & bits:
+                    yield Entry(directory, index, names[index])
+
+    def marked_stats(self, bits: int) -> Iterator[tuple[int, ...]]:
+        """Plain tuples in the order of Stat, which are several times faster to make."""
+        for directory in self.marked_directories(bits):
+            for mark, row in zip(directory.marks, STAT.iter_unpack(directory.stats), strict=True):
+                if mark & bits:
+                    yield row
 
     def set_marks(self, mark: int) -> None:
         for directory in self.directories.values():

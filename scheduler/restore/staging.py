@@ -5,7 +5,7 @@ import stat
 from collections.abc import Sequence
 from contextlib import closing
 
-from scheduler.devices.transports.rsync import preserving_options
+from scheduler.devices.transports.rsync import literal_pattern, preserving_options
 from scheduler.devices.transports.rsync_output import MENDED_BY_RESTORE, Item, judge
 from scheduler.formats.listing import Entry, Listing
 from scheduler.restore.catalog import OpenBackup
@@ -28,10 +28,13 @@ class Staging:
         transport, header = self._opened.transport, self._opened.manifest.header
         self._listing.set_marks(0)
         self._pulse.step("restoring", len(self._listing))
-        arguments = ["-r", *preserving_options(header.keeps, header.sparse), "--ignore-missing-args"]
-        arguments += ["--chmod=Du+rwx", transport.rsync.url(self._opened.tree)]
-        listed = None if paths == [b""] else paths
-        outcome = transport.rsync.attempt_items([*arguments, self._directory + b"/"], self._on_item, listed)
+        arguments: list[str | bytes] = [
+            "-r",
+            *preserving_options(header.keeps, header.sparse),
+            *_selecting(paths),
+        ]
+        arguments += ["--chmod=Du+rwx", transport.rsync.url(self._opened.tree), self._directory + b"/"]
+        outcome = transport.rsync.attempt_items(arguments, self._on_item)
         complaints = judge(f"restore from {transport.device.location}", *outcome, MENDED_BY_RESTORE)
         self._attribute_failures += len(complaints.attributes)
 
@@ -120,3 +123,12 @@ class Staging:
                 os.utime(name, ns=(found.st_atime_ns, expected.mtime_ns), dir_fd=fd, follow_symlinks=False)
         except OSError:
             self._attribute_failures += 1
+
+
+def _selecting(paths: Sequence[bytes]) -> list[bytes]:
+    """As filter rules: with --files-from, rsync's recursion takes half as long again."""
+    if paths == [b""]:
+        return []
+    ways = {path[:end] for path in paths for end, byte in enumerate(path + b"/") if end and byte == ord("/")}
+    wanted = [*map(literal_pattern, sorted(ways)), *(literal_pattern(path, b"/**") for path in paths)]
+    return [*(b"--filter=+ " + pattern for pattern in wanted), b"--exclude=*"]

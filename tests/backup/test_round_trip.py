@@ -189,3 +189,23 @@ def test_one_ssh_connection_serves_a_whole_backup(world):
     logins = world.servers.ssh_log.read_text().count("Accepted publickey")
     world.backup("d1")
     assert world.servers.ssh_log.read_text().count("Accepted publickey") == logins + 1
+
+
+@pytest.mark.parametrize("kind", ["local", "ssh", "daemon"])
+def test_hundreds_of_changes_at_once(world, kind):
+    world.set_up([kind, "local"], lambda top: fill_plain(top, 600), guard={"enabled": False})
+    for remainder in (None, None, 0, 1):
+        for number, path in enumerate(sorted(world.source.rglob("*.txt"))):
+            if number % 5 == remainder:
+                path.unlink() if number % 2 else path.write_text("changed")
+        world.backup("d1")
+    assert world.restored("d1") == describe(world.source)
+    assert inodes(world.stored("d1", spare=True)).items() < inodes(world.stored("d1")).items()
+
+
+def test_sources_that_hold_still_are_copied_in_one_pass(world, route):
+    world.set_up(route, fill_awkward)
+    for _ in range(2):
+        steps = []
+        world.backup("d1", report=lambda label, done, total, steps=steps: done or steps.append(label))
+        assert steps.count("copying") <= 1

@@ -16,7 +16,9 @@ from scheduler.system.files import (
     replace_file,
     sync_filesystem,
 )
+from scheduler.system.parallel import in_parallel
 
+_REMOVING_THREADS = 8  # Freeing blocks waits for the disk, above all on a mount with `discard`.
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
@@ -71,7 +73,7 @@ class LocalTransport(Transport):
 
     def remove_paths(self, tree: str, paths: Iterable[bytes]) -> None:
         top = os.fsencode("/" + tree)
-        self._remove(top + path for path in paths)
+        in_parallel(self._remove, (top + path for path in paths), _REMOVING_THREADS)
 
     def _remove(self, paths: Iterable[bytes]) -> None:
         with self._explained("delete on"), self._cursor() as cursor:

@@ -6,21 +6,25 @@ import shlex
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
 
 from scheduler.devices.transports.base import Transport
-from scheduler.devices.transports.rsync_output import failure, judge, unescape
+from scheduler.devices.transports.rsync_output import TransferError, failure, judge, unescape
 from scheduler.devices.transports.ssh import destination_of
+from scheduler.system.parallel import in_parallel
 from scheduler.system.process import run_streaming
 
-_REMOVALS_PER_CALL = 20_000
+_REMOVALS_AT_ONCE = 8000
+_REMOVING_SESSIONS = 4
+_IN_MEMORY = "/dev/shm"  # On a disk, a thousand empty directories are slow to make and remove.
 _MISSING = b"No such file or directory"
 
 
 @contextmanager
-def _skeleton(*directories: str) -> Iterator[str]:
-    with tempfile.TemporaryDirectory(prefix="backupd-") as top:
+def _skeleton(*directories: str, scratch: str | None = None) -> Iterator[str]:
+    with tempfile.TemporaryDirectory(prefix="backupd-", dir=scratch) as top:
         for directory in directories:
             os.makedirs(os.path.join(top, directory), mode=0o700, exist_ok=True)
         yield top + "/"
@@ -81,13 +85,20 @@ class RemoteTransport(Transport):
 
     def remove_paths(self, tree: str, paths: Iterable[bytes]) -> None:
         waiting = iter(paths)
-        while batch := _topmost(list(islice(waiting, _REMOVALS_PER_CALL))):
-            # rsync deletes each listed path that the sender lacks, provided that its parent is there.
-            with _skeleton() as skeleton:
-                for parent in {path.rpartition(b"/")[0] for path in batch}:
-                    os.makedirs(os.fsencode(skeleton) + parent, exist_ok=True)
-                options = ["--delete-missing-args", "--force", "--existing"]
-                self._change("delete on", [*options, skeleton, self.rsync.url(tree)], batch)
+        while batch := _topmost(list(islice(waiting, _REMOVALS_AT_ONCE))):
+            if self.abilities.shell:  # The others may allow one client only.
+                with suppress(TransferError):
+                    in_parallel(partial(self._remove, tree), batch, _REMOVING_SESSIONS)
+                    continue
+            self._remove(tree, batch)
+
+    def _remove(self, tree: str, paths: list[bytes]) -> None:
+        """rsync deletes each listed path that the sender lacks, provided that its parent is there."""
+        with _skeleton(scratch=_IN_MEMORY if os.access(_IN_MEMORY, os.W_OK) else None) as skeleton:
+            for parent in {path.rpartition(b"/")[0] for path in paths}:
+                os.makedirs(os.fsencode(skeleton) + parent, exist_ok=True)
+            options = ["--delete-missing-args", "--force", "--existing"]
+            self._change("delete on", [*options, skeleton, self.rsync.url(tree)], paths)
 
     def list_paths(self, tree: str, on_path: Callable[[bytes], None]) -> None:
         if self.abilities.shell:
