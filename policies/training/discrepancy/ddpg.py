@@ -131,9 +131,9 @@ class Ddpg:
 
     def _update_actor(self, states: Tensor, exploration: float) -> None:
         actions = self.actor(states)
-        shares = actions[:, :-1]
-        entropy = -(shares * (shares + 1e-8).log()).sum(dim=1).mean()
-        loss = -self.critic(states, actions).mean() - self.recipe.entropy_bonus * exploration * entropy
+        # Cross-entropy from the uniform distribution: unlike entropy, it still pulls on a saturated softmax.
+        certainty = -(actions[:, :-1] + 1e-20).log().mean()
+        loss = self.recipe.certainty_price * exploration * certainty - self.critic(states, actions).mean()
         self.actor_optimiser.zero_grad()
         torch.autograd.backward(loss, inputs=list(self.actor.parameters()))
         self.actor_optimiser.step()

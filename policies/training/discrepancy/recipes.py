@@ -25,7 +25,7 @@ class DdpgRecipe:
     final_noise_scale: float = 0.1
     noise_reversion: float = 0.3
     noise_deviation: float = 0.1
-    entropy_bonus: float = 0.0  # Keeps the softmax from freezing on one rank; annealed to zero.
+    certainty_price: float = 0.0  # Keeps the softmax from freezing on one rank; annealed to zero.
     wait_range: tuple[float, float] | None = None  # Limits on k × (step − 1); None allows any step.
 
 
@@ -54,19 +54,19 @@ Recipe = DdpgRecipe | ValueRecipe
 DEFAULT_RECIPE = "fast"
 RECIPES: dict[str, Recipe] = {
     "fast": DdpgRecipe(
-        rounds=60,
+        rounds=30,
         ticks_per_round=250,
         environments=32,
         episode_ticks=50,
         random_start_share=0.5,
-        discount=0.9,
+        discount=0.8,
         critic_learning_rate=2e-3,
         actor_learning_rate=1e-3,
         decay_learning_rates=True,
         target_lag=0.02,
         batch_size=128,
         replay_size=100_000,
-        entropy_bonus=0.1,
+        certainty_price=0.5,
         wait_range=(1.0, 3.0),
     ),
     "paper": DdpgRecipe(),
