@@ -54,8 +54,9 @@ def _make_learned(settings: Settings, k: int) -> Policy:
     from policies.exposure.learned import Learned
 
     learned = Learned(settings)
-    backups_per_horizon = settings.horizon_s / settings.min_interval_s
-    if learned.is_trained and k - 1 < backups_per_horizon <= _MOST_BACKUPS_TO_AUDITION:
+    has_long_intervals = settings.horizon_s / learned.max_interval_s <= _MOST_BACKUPS_TO_AUDITION
+    has_devices_to_spare = (k - 1) * settings.min_interval_s >= settings.horizon_s
+    if learned.is_trained and has_long_intervals and not has_devices_to_spare:
         from policies.exposure.audition import Auditioned
 
         return Auditioned(learned, k)

@@ -4,6 +4,8 @@ With few backups to a horizon, every policy falls into a short cycle, and which 
 how the interval divides the horizon. A smooth network misses some of those, but they are quick to try.
 """
 
+import math
+
 from policies.backups import Backup
 from policies.classic.round_robin import RoundRobin
 from policies.exposure.greedy import Greedy
@@ -13,6 +15,7 @@ from policies.model import Decision, History, Slot
 from policies.paced import PacedPolicy
 
 _SAMPLES = 4000
+_MOST_BACKUPS_WEIGHED = 10_000
 _MARGIN = 1.003  # A rival must win by more than the sampling error.
 
 
@@ -22,10 +25,12 @@ class Auditioned(PacedPolicy):
         super().__init__(settings)
         self._k = k
         self._learned = learned
-        policies = {"learned": self._learned, "greedy": Greedy(settings), "round-robin": RoundRobin(settings)}
-        losses_s = {name: self._loss_s(policy) for name, policy in policies.items()}
-        losses_s["learned"] /= _MARGIN
-        self._winner = min(losses_s, key=losses_s.__getitem__)
+        policies = {"learned": learned, "greedy": Greedy(settings), "round-robin": RoundRobin(settings)}
+        self._winner = "learned"
+        if (learned_s := self._loss_s(learned)) < math.inf:
+            losses_s = {name: self._loss_s(policies[name]) * _MARGIN for name in ("greedy", "round-robin")}
+            losses_s["learned"] = learned_s
+            self._winner = min(losses_s, key=losses_s.__getitem__)
         self._best = policies[self._winner]
 
     def describe(self) -> str:
@@ -42,10 +47,13 @@ class Auditioned(PacedPolicy):
         return (self._best if is_as_played else self._learned).decide(history, now)
 
     def _loss_s(self, policy: PacedPolicy) -> float:
+        """Infinite if the policy backs up so often that playing it out would hold up every command."""
         start, end = standard_period_s(self.settings)
         backups = [Backup(device * self.settings.min_interval_s, device) for device in range(self._k)]
         slots = [Slot(backup.time) for backup in backups]
         while backups[-1].time < end:
+            if len(backups) * self._k > _MOST_BACKUPS_WEIGHED:
+                return math.inf
             decision = policy.decide(History(tuple(slots)), backups[-1].time)
             assert decision.device is not None
             slots[decision.device] = Slot(decision.due_at)

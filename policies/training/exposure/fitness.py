@@ -14,7 +14,6 @@ from policies.training.exposure.scenarios import Scenario
 BACKUP_PRICE = 0.03  # Twice as many backups must cut the loss by 2% (this times ln 2).
 _REGRET_PENALTY = 4.0  # Falling behind an untrained policy counts this much extra.
 _HARD_WEIGHT = 0.15
-_COMMON_WEIGHT = 0.7
 _UNTRAINED = unflatten(np.zeros(PARAMETER_COUNT))
 
 
@@ -47,14 +46,14 @@ class Exam(NamedTuple):
 
     drawn: Sequence[Trial]
     hard: Sequence[Trial]  # Lost by an earlier generation. Only falling behind counts here.
-    common: Sequence[Trial]  # Settings that most users have.
+    common: Sequence[tuple[float, Trial]]  # Settings that many users have, each with its weight.
 
     def cost(self, parameters: Floats) -> float:
         networks = unflatten(np.ascontiguousarray(parameters))
         drawn = sum(trial.cost(networks) for trial in self.drawn) / len(self.drawn)
         hard = sum(_penalty(trial.regret(networks)) for trial in self.hard) / max(1, len(self.hard))
-        common = sum(trial.cost(networks) for trial in self.common) / len(self.common)
-        return drawn + _HARD_WEIGHT * hard + _COMMON_WEIGHT * common
+        common = sum(weight * trial.cost(networks) for weight, trial in self.common)
+        return drawn + _HARD_WEIGHT * hard + common
 
 
 def _penalty(regret: float) -> float:

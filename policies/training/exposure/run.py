@@ -12,12 +12,12 @@ from policies.weights import load_weights, save_weights
 
 # Few devices need the most training: greedy is poorest there, and the cheapest to simulate.
 RECIPES = (
-    Recipe(first_k=2, last_k=2, generations=150, trials=32, step_size=0.4),
-    Recipe(first_k=3, last_k=3, generations=400, trials=32, step_size=0.3),
-    Recipe(first_k=4, last_k=4, generations=350, trials=32, step_size=0.25),
-    Recipe(first_k=5, last_k=6, generations=220, trials=24, step_size=0.2),
-    Recipe(first_k=7, last_k=11, generations=300, trials=24, step_size=0.12),
-    Recipe(first_k=12, last_k=23, generations=110, trials=16, step_size=0.08),
+    Recipe(first_k=2, last_k=2, generations=220, trials=32, step_size=0.4),
+    Recipe(first_k=3, last_k=3, generations=300, trials=32, step_size=0.3, daily_weight=0.7),
+    Recipe(first_k=4, last_k=4, generations=280, trials=24, step_size=0.1, daily_weight=6.0, scouts=4),
+    Recipe(first_k=5, last_k=6, generations=220, trials=24, step_size=0.2, daily_weight=2.0),
+    Recipe(first_k=7, last_k=11, generations=250, trials=20, step_size=0.12, daily_weight=2.5),
+    Recipe(first_k=12, last_k=23, generations=110, trials=16, step_size=0.08, daily_weight=2.5),
     Recipe(first_k=24, last_k=64, generations=40, trials=12, step_size=0.05),
 )
 
@@ -34,7 +34,7 @@ def train(
     record = {
         "objective": "exposure",
         "seed": seed,
-        "settings": {"effort": effort, "bands": [asdict(recipe) for recipe in recipes]},
+        "settings": {"effort": effort, "bands": [as_record(recipe) for recipe in recipes]},
         "command": f"backupd train --objective exposure --seed {seed} --effort {effort:g}",
     }
     checkpoint = checkpoint_path(output)
@@ -48,6 +48,10 @@ def train(
         save_weights(checkpoint, to_arrays(bands), record)
     checkpoint.replace(output)
     return record
+
+
+def as_record(recipe: Recipe) -> dict[str, float]:
+    return {name: value for name, value in asdict(recipe).items() if value}
 
 
 def _scaled(recipe: Recipe, effort: float) -> Recipe:

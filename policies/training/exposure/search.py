@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cma
 import numpy as np
@@ -12,8 +12,8 @@ from policies.training.exposure.fitness import Exam, Trial
 from policies.training.exposure.scenarios import at_default_dwell, draw
 
 _POPULATION = 24
-_COMMON_K = (2, 3, 4, 5, 6, 8, 12, 16, 32)
-_COMMON_INTERVAL_DAYS = ((1, 1), (1, 90))
+_COMMON_K = (2, 3, 4, 6, 8, 12, 16, 32)
+_FREE_WEIGHT = 0.2  # Of the default settings with intervals free from 1 to 90 days.
 _HARD_REGRET = 0.004
 _POLISH_SHARE = 0.12  # Of the generations.
 
@@ -25,6 +25,8 @@ class Recipe:
     generations: int
     trials: int  # Drawn afresh for each generation.
     step_size: float
+    daily_weight: float = 0.5  # Of the default settings with daily backups. All drawn trials weigh 1.
+    scouts: int = 0  # Short searches from greedy, of which the best is the start of the real one.
 
 
 def train_band(recipe: Recipe, seed: int) -> Iterator[Floats]:
@@ -35,7 +37,8 @@ def train_band(recipe: Recipe, seed: int) -> Iterator[Floats]:
     rng = np.random.default_rng([seed, recipe.first_k])
     examiner = _Examiner(recipe, rng)
     polishing = max(1, round(_POLISH_SHARE * recipe.generations))
-    search = _start_search(_greedy_parameters(rng, recipe.first_k), recipe.step_size, rng)
+    start = _scout(recipe, seed) if recipe.scouts else _greedy_parameters(rng, recipe.first_k)
+    search = _start_search(start, recipe.step_size, rng)
     average = np.array(search.mean)
     for _ in range(recipe.generations - polishing):
         _advance(search, examiner.set_exam(np.array(search.mean), recipe.trials))
@@ -50,6 +53,15 @@ def train_band(recipe: Recipe, seed: int) -> Iterator[Floats]:
         yield np.array(search.result.xbest) if search.result.fbest < unpolished_cost else average
 
 
+def _scout(recipe: Recipe, seed: int) -> Floats:
+    """Each cycle of devices is a valley of its own, and one search rarely finds the deepest."""
+    generations = min(recipe.generations, 120)
+    short = replace(recipe, generations=generations, trials=2, step_size=0.25, daily_weight=50, scouts=0)
+    found = [list(train_band(short, seed * recipe.scouts + i))[-1] for i in range(recipe.scouts)]
+    daily = Trial(at_default_dwell(recipe.first_k, 1, 1), recipe.first_k)
+    return min(found, key=lambda parameters: daily.regret(unflatten(parameters)))
+
+
 class _Examiner:
     """Draws trials, and remembers those that the policy lost."""
 
@@ -57,8 +69,11 @@ class _Examiner:
         self._recipe, self._rng = recipe, rng
         self._hard: deque[Trial] = deque(maxlen=8 * recipe.trials)
         counts = [k for k in _COMMON_K if recipe.first_k <= k <= recipe.last_k]
-        common = [at_default_dwell(k, *days) for k in counts for days in _COMMON_INTERVAL_DAYS]
-        self._common = [Trial(scenario, recipe.first_k) for scenario in common]
+        self._common = [
+            (weight / len(counts), Trial(at_default_dwell(k, 1, max_days), recipe.first_k))
+            for k in counts
+            for weight, max_days in ((recipe.daily_weight, 1), (_FREE_WEIGHT, 90))
+        ]
 
     def set_exam(self, parameters: Floats, size: int) -> Exam:
         first_k, last_k, networks = self._recipe.first_k, self._recipe.last_k, unflatten(parameters)

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+
+pytest.importorskip("cma")
+pytest.importorskip("numba")
+
+from policies.comparison import try_out
+from policies.exposure.networks import SHIPPED_WEIGHTS, load_bands, unflatten
+from policies.model import DAY_S, PolicyError
+from policies.training.exposure.fitness import Trial
+from policies.training.exposure.run import RECIPES, as_record, checkpoint_path, train
+from policies.training.exposure.scenarios import at_default_dwell
+from policies.training.exposure.search import Recipe, train_band
+from policies.weights import load_weights
+from tests.policies.histories import daily
+
+
+@pytest.mark.parametrize(("k", "band", "max_days"), [(3, 3, 1), (4, 4, 90), (8, 7, 1), (16, 12, 90)])
+def test_training_plays_the_same_game_as_the_daemon(k, band, max_days):
+    loss, rate = Trial(at_default_dwell(k, 1, max_days), band).play(load_bands(SHIPPED_WEIGHTS)[band])
+    score = try_out(daily(max_interval_s=max_days * DAY_S), k, 1825 * DAY_S).score
+    assert loss * 180 * DAY_S == pytest.approx(score.loss_s, rel=0.02)
+    assert rate * 365 / 180 == pytest.approx(score.backups_per_year, rel=0.05)
+
+
+def test_a_few_generations_beat_greedy():
+    *_, parameters = train_band(Recipe(2, 2, generations=10, trials=8, step_size=0.4), seed=3)
+    assert Trial(at_default_dwell(2, 2, 2), 2).regret(unflatten(parameters)) < -0.1
+
+
+def test_the_shipped_weights_come_from_the_present_recipes():
+    assert load_weights(SHIPPED_WEIGHTS, "exposure")[1]["settings"]["bands"] == [
+        as_record(it) for it in RECIPES
+    ]
+
+
+def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
+    def interrupt(recipe, done, total):
+        if recipe.first_k == 24:
+            raise KeyboardInterrupt
+
+    whole, resumed, trained = tmp_path / "whole.npz", tmp_path / "resumed.npz", set()
+    train(5, 0.001, whole, False, lambda *_: None)
+    with pytest.raises(KeyboardInterrupt):
+        train(5, 0.001, resumed, False, interrupt)
+    with pytest.raises(PolicyError, match=r"was made by `backupd train .* --seed 5"):
+        train(6, 0.001, resumed, True, interrupt)
+    train(5, 0.001, resumed, True, lambda recipe, *_: trained.add(recipe.first_k))
+    assert trained == {24}
+    assert np.array_equal(*(load_weights(path, "exposure")[0]["parameters"] for path in (whole, resumed)))
+    assert not checkpoint_path(resumed).exists()
