@@ -48,10 +48,9 @@ def main() -> int:
                     archive["name"] for archive in json.loads(borg(directory, "list", "--json"))["archives"]
                 }
                 # Where the rule keeps fewer than k, the spare devices still hold what borg has pruned.
-                checks.append(kept <= set(held.values()))
-                print(
-                    f"{held[device]}: borg keeps {len(kept)}, the devices hold {len(kept & set(held.values()))} of them"
-                )
+                shared = kept & set(held.values())
+                checks.append(shared == kept)
+                print(f"{held[device]}: borg keeps {len(kept)}, the devices hold {len(shared)} of them")
     print(f"{sum(checks)} of {len(checks)} prunes agree, over {number} backups")
     return 0 if all(checks) else 1
 

@@ -37,8 +37,7 @@ def test_it_hurries_where_waiting_costs_much():
 
 def test_frequent_backups_do_not_starve_the_old_ones():
     hourly = Settings(min_interval_s=3600, max_interval_s=3600, horizon_s=60 * DAY_S)
-    rare = Settings(min_interval_s=DAY_S / 2, max_interval_s=DAY_S / 2, horizon_s=60 * DAY_S)
-    assert outcome(hourly, 6).score.loss_s < 1.01 * outcome(rare, 6).score.loss_s
+    assert outcome(hourly, 6).score.loss_s < 0.9 * outcome(hourly, 6, "greedy").score.loss_s
 
 
 @pytest.mark.parametrize("interval_days", [7, 14, 21, 30, 41, 60])

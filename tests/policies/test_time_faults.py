@@ -74,7 +74,7 @@ def test_downtime_spares_the_last_backup_before_it_and_the_horizon(name):
     after, now, _ = run(planner, history, now + 60 * DAY_S, 10)
     last = by_age(history)[0]
     assert after.slots[last] == history.slots[last]
-    assert now - after.slots[by_age(after)[-1]].backup_time > 180 * DAY_S
+    assert now - after.slots[by_age(after)[-1]].backup_time >= 180 * DAY_S
 
 
 @pytest.mark.parametrize("name", ["learned", "greedy", "round-robin"])

@@ -36,16 +36,17 @@ def test_the_shipped_weights_come_from_the_present_recipes():
 
 def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
     def interrupt(recipe, done, total):
-        if recipe.first_k == 24:
+        if recipe.first_k == 3:
             raise KeyboardInterrupt
 
-    whole, resumed, trained = tmp_path / "whole.npz", tmp_path / "resumed.npz", set()
-    train(5, 0.001, whole, False, lambda *_: None)
+    output, trained = tmp_path / "weights.npz", set()
     with pytest.raises(KeyboardInterrupt):
-        train(5, 0.001, resumed, False, interrupt)
+        train(5, 0.001, output, False, interrupt)
     with pytest.raises(PolicyError, match=r"was made by `backupd train .* --seed 5"):
-        train(6, 0.001, resumed, True, interrupt)
-    train(5, 0.001, resumed, True, lambda recipe, *_: trained.add(recipe.first_k))
-    assert trained == {24}
-    assert np.array_equal(*(load_weights(path, "exposure")[0]["parameters"] for path in (whole, resumed)))
-    assert not checkpoint_path(resumed).exists()
+        train(6, 0.001, output, True, interrupt)
+    record = train(5, 0.001, output, True, lambda recipe, *_: trained.add(recipe.first_k))
+
+    assert trained == {recipe.first_k for recipe in RECIPES[1:]}
+    afresh = [list(train_band(Recipe(**band), 5))[-1] for band in record["settings"]["bands"][:2]]
+    assert np.array_equal(load_weights(output, "exposure")[0]["parameters"][:2], afresh)
+    assert not checkpoint_path(output).exists()

@@ -80,7 +80,7 @@ def _draw_lives(axes: Axes, outcome: Outcome, since_s: float) -> None:
             lines.append([(born / size_s, 0.0), (died / size_s, (died - born) / size_s)])
     axes.add_collection(LineCollection(lines, colors=_COLOURS[0], linewidths=1))
     axes.axhline(horizon_s / size_s, color=_COLOURS[-1], linestyle="--", linewidth=1)
-    axes.text(0.005, horizon_s / size_s, "horizon", va="bottom", transform=axes.get_yaxis_transform())
+    axes.text(1.005, horizon_s / size_s, "horizon", va="center", transform=axes.get_yaxis_transform())
     top = 1.08 * max([horizon_s / size_s, *(end[1] for _, end in lines)])
     axes.set(xlim=(since_s / size_s, outcome.duration_s / size_s), ylim=(0, top))
     axes.set(xlabel=f"{unit} since the first backup", ylabel=f"age of each backup until overwritten, {unit}")
