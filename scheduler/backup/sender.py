@@ -1,8 +1,11 @@
 """Runs rsync from the sources into a tree, and marks on the listing what it reports."""
 
+import operator
 import os
+import stat
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
 
 from scheduler.backup.compare import COPY, GONE, LINK, SENT, STALE
 from scheduler.backup.findings import Findings, Trouble
@@ -11,9 +14,14 @@ from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync import EXACT_TIMES, literal_pattern, preserving_options
 from scheduler.devices.transports.rsync_output import Item, item_kind
 from scheduler.formats.listing import FRESH, Entry
+from scheduler.system.parallel import in_parallel
 from scheduler.system.process import Argv
 
-_PATHS_PER_CALL = 20_000  # rsync holds a whole list in memory, three times over.
+Followers = list[tuple[Entry, bytes]]  # Further names of hard-linked files, each with the first name.
+
+_CALLS_AT_ONCE = 2
+_FEWEST_PATHS_PER_CALL = 50
+_MOST_PATHS_PER_CALL = 10_000  # rsync holds a whole list in memory, three times over.
 
 
 class Sender:
@@ -25,8 +33,6 @@ class Sender:
         self.reports_in_doubt = False
         self._transport, self._scan, self._tree, self._findings = transport, scan, tree, findings
         self._basis = transport.basis_path(basis) if basis else None
-        self._may_link = False
-        self._followers: list[tuple[Entry, bytes]] = []
 
     def send_everything(self) -> None:
         """Into an empty tree. For many files rsync's own recursion is twice as fast as a list."""
@@ -38,16 +44,26 @@ class Sender:
         tops = [scan.roots.rsync_name(root.stored) + b"/" for root in scan.roots.all]
         self._run([b"-rR", *(b"--filter=" + rule for rule in rules), *tops], None, may_link=True)
 
-    def link(self, entries: Iterable[Entry]) -> None:
-        for batch in _batches(entries):
-            self._run([], batch, may_link=True)
-
-    def copy(self, entries: Iterable[Entry]) -> None:
-        """With no chance of linking to a stale twin, which only serves as the base of a delta."""
+    def send(self, to_link: Iterable[Entry], to_copy: Iterable[Entry], count: int) -> None:
+        """What is copied has no chance of being linked to a stale twin, which only serves for a delta."""
         is_remote = self._transport.device.location.transport != "local"
-        delta = [f"--copy-dest={self._basis}"] if self._basis and is_remote else []
-        for batch in _batches(entries):
-            self._run(["-I", *delta], batch, may_link=False)
+        copying = ["-I", *([f"--copy-dest={self._basis}"] if self._basis and is_remote else [])]
+        at_once = _CALLS_AT_ONCE if self._can_share_out() else 1
+        size = min(_MOST_PATHS_PER_CALL, max(_FEWEST_PATHS_PER_CALL, -(-count // at_once)))
+        calls = chain(
+            (partial(self._run, copying, batch, may_link=False) for batch in _batches(to_copy, size)),
+            (partial(self._run, [], batch, may_link=True) for batch in _batches(to_link, size)),
+        )
+        in_parallel(operator.call, calls, at_once)
+
+    def _can_share_out(self) -> bool:
+        """rsync opens up a read-only directory while it works there, and would shut a second one out."""
+        transport = self._transport
+        if not transport.takes_several_clients() or transport.device.bandwidth_limit:
+            return False
+        return all(
+            row[0] & stat.S_IWUSR for row in self._scan.listing.marked_stats(COPY) if stat.S_ISDIR(row[0])
+        )
 
     def send_directories(self, entries: Iterable[Entry]) -> None:
         roots, plain = self._scan.roots, []
@@ -58,33 +74,36 @@ class Sender:
                 self._run([rule], [entry.path + b"/"], may_link=False)
             else:
                 plain.append(entry)
-        for batch in _batches(plain):
+        for batch in _batches(plain, _MOST_PATHS_PER_CALL):
             self._run(["-I"], batch, may_link=False)
 
     def _run(self, options: Argv, paths: Iterable[bytes] | None, may_link: bool) -> None:
         """Without `paths`, the options end with the directories to send."""
         transport, keeps = self._transport, self._transport.abilities.keeps
-        self._may_link = may_link and self._basis is not None
+        may_link &= self._basis is not None
+        followers: Followers = []
         arguments = [*preserving_options(keeps, self._scan.sparse), *transport.writing_options(), "--force"]
         if not keeps.owners or os.geteuid() != 0:
             arguments.append("--chmod=Du+rx,Fu+r")  # Or the receiver could not read its own files.
-        if self._may_link:
+        if may_link:
             arguments.append(f"--link-dest={self._basis}")
         if transport.abilities.nanoseconds:
             arguments.append(EXACT_TIMES)
         complaints = transport.rsync.run(
             f"write to {transport.device.location}",
             [*arguments, *options, *([] if paths is None else ["/"]), transport.rsync.url(self._tree)],
-            self._on_item,
+            partial(self._on_item, may_link, followers),
             None if paths is None else map(self._scan.roots.rsync_name, paths),
         )
-        self._settle_followers()
-        self.source_was_unreadable |= bool(complaints.unreadable or complaints.discarded)
-        self.reports_in_doubt |= bool(complaints.discarded)
+        self._settle_followers(followers)
+        if complaints.unreadable or complaints.discarded:
+            self.source_was_unreadable = True
+        if complaints.discarded:
+            self.reports_in_doubt = True
         for line in complaints.attributes:
             self._findings.add(Trouble.ATTRIBUTES, line)
 
-    def _on_item(self, item: Item) -> None:
+    def _on_item(self, may_link: bool, followers: Followers, item: Item) -> None:
         entry = self._scan.listing.find(item.path)
         if entry is None:
             if item.path.rpartition(b"/")[0] in self._scan.listing.directories:
@@ -97,19 +116,19 @@ class Sender:
         elif item.kind == b"d":
             entry.mark &= ~(COPY | LINK)
         elif item.leader:
-            self._followers.append((entry, item.leader))
+            followers.append((entry, item.leader))
         elif item.hash and item.action in b"<>":
             entry.hash, entry.mark = item.hash, FRESH | SENT
         elif entry.mark & LINK and item.action != b".":
             entry.mark &= ~LINK
-        elif item.kind != b"f" and not self._may_link:
+        elif item.kind != b"f" and not may_link:
             entry.mark = FRESH | SENT
         else:
             entry.mark = FRESH | COPY | STALE
 
-    def _settle_followers(self) -> None:
+    def _settle_followers(self, followers: Followers) -> None:
         """rsync gives no hash for the further names of a hard-linked file."""
-        for entry, leader_path in self._followers:
+        for entry, leader_path in followers:
             leader = self._scan.listing.find(leader_path)
             if leader and leader.mark & SENT:
                 entry.hash, entry.mark = leader.hash, FRESH | SENT
@@ -117,10 +136,9 @@ class Sender:
                 entry.mark = 0
             else:
                 entry.mark = FRESH | COPY | STALE
-        self._followers.clear()
 
 
-def _batches(entries: Iterable[Entry]) -> Iterator[list[bytes]]:
+def _batches(entries: Iterable[Entry], size: int) -> Iterator[list[bytes]]:
     """Lists of paths, never parting the names of one file."""
     groups: dict[int, list[bytes]] = {}
 
@@ -132,11 +150,11 @@ def _batches(entries: Iterable[Entry]) -> Iterator[list[bytes]]:
                 yield entry.path
 
     singles = single_paths()
-    while len(batch := list(islice(singles, _PATHS_PER_CALL))) == _PATHS_PER_CALL:
+    while len(batch := list(islice(singles, size))) == size:
         yield batch
     for group in groups.values():
         batch += group
-        if len(batch) >= _PATHS_PER_CALL:
+        if len(batch) >= size:
             yield batch
             batch = []
     if batch:

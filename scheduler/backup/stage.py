@@ -11,7 +11,6 @@ from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.scan import Scan
 from scheduler.backup.sender import Sender
 from scheduler.devices.transports.base import Transport
-from scheduler.devices.transports.local import LocalTransport
 from scheduler.devices.transports.rsync_output import Item, TransferError
 from scheduler.errors import BackupdError
 from scheduler.formats.layout import kinds_left_out
@@ -37,12 +36,16 @@ class Stage:
     def fill(self, may_recurse: bool) -> None:
         """The tree holds no obsolete entry. With `may_recurse` it is empty."""
         to_link, to_copy = self._prepare_marks()
-        to_send = to_copy if isinstance(self._transport, LocalTransport) else to_copy + to_link
+        to_send = to_copy if self._transport.can_link() else to_copy + to_link
         if may_recurse and to_send > _RECURSE_ABOVE_SHARE * len(self._listing):
             self._pulse.step("copying", len(self._listing))
             self._sender.send_everything()
         elif to_link:
-            self._link(to_link)
+            if self._transport.can_link():
+                to_link = self._link_on_the_device(to_link)
+            if to_link:
+                self._pulse.step("copying", to_link + to_copy)
+                self._sender.send(self._listing.marked(LINK), self._pending_files(), to_link + to_copy)
         for is_last_try in (False, True):
             self._copy_pending()
             self._check_sources_held_still(is_last_try)
@@ -69,19 +72,24 @@ class Stage:
                     to_link += 1
         return to_link, to_copy
 
-    def _link(self, count: int) -> None:
+    def _link_on_the_device(self, count: int) -> int:
+        """Return how many are left for rsync."""
+        assert self._basis is not None
         self._pulse.step("linking unchanged files", count)
-        if isinstance(self._transport, LocalTransport) and self._basis:
-            paths = (entry.path for entry in self._listing.marked(LINK))
-            failed = set(self._transport.link_paths(self._basis, self._tree, paths))
-            for entry in self._listing.marked(LINK):
-                if not failed or entry.path not in failed:
-                    entry.mark = 0
-        else:
-            self._sender.link(self._listing.marked(LINK))
+        paths = (entry.path for entry in self._listing.marked(LINK))
+        failed = set(self._transport.link_paths(self._basis, self._tree, paths))
+        for entry in self._listing.marked(LINK):
+            if not failed or entry.path not in failed:
+                entry.mark = 0
+            elif entry.stat.links > 1:
+                entry.mark = FRESH | COPY | STALE  # The rest of its group may be linked already.
+        self._transport.remove_paths(self._tree, sorted(failed))
+        return len(failed)
 
     def _pending_files(self) -> Iterator[Entry]:
-        return (entry for entry in self._listing.marked(COPY) if not entry.stat.is_directory)
+        """Not those found stale by a call under way: they must be removed before they are sent again."""
+        pending = self._listing.marked(COPY)
+        return (entry for entry in pending if not entry.mark & STALE and not entry.stat.is_directory)
 
     def _copy_pending(self) -> None:
         for entry in self._listing.marked(LINK):  # Linking failed, or the source file is gone.
@@ -91,7 +99,7 @@ class Stage:
         self._remove_from_tree(STALE)
         if count := sum(1 for _ in self._pending_files()):
             self._pulse.step("copying", count)
-            self._sender.copy(self._pending_files())
+            self._sender.send((), self._pending_files(), count)
         if self._sender.reports_in_doubt:
             self._find_discarded()
 

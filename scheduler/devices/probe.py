@@ -15,6 +15,7 @@ from scheduler.config.model import Device
 from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync import EXACT_TIMES, preserving_options
 from scheduler.devices.transports.rsync_output import DiskFull, Item, TransferError, judge
+from scheduler.devices.transports.shell import Shell
 from scheduler.errors import BackupdError
 from scheduler.formats.marker import Abilities, Keeps
 
@@ -143,24 +144,34 @@ def _find_basis(transport: Transport, sample: Path, keeps: Keeps) -> Literal["re
 
 
 def _try_far_end(transport: Transport, sample: Path, abilities: Abilities) -> Abilities:
-    def holds_plain() -> bool:
+    def holds(tree: str, path: bytes) -> bool:
         paths: list[bytes] = []
-        transport.list_paths(_FIRST, paths.append)
-        return b"/plain" in paths
+        transport.list_paths(tree, paths.append)
+        return path in paths
 
-    shell = removes_lists = False
+    shell = shell_tools = removes_lists = False
     if transport.device.location.transport == "ssh":
         with suppress(TransferError):
             transport.abilities = Abilities(shell=True)
             transport.flush()
-            shell = holds_plain()
+            shell = holds(_FIRST, b"/plain")
+            Shell(transport.rsync).link(_FIRST, _SECOND, [b"/mode"])
+            Shell(transport.rsync).remove(_FIRST, [b"/mode"])
+            shell_tools = shell and holds(_SECOND, b"/mode") and not holds(_FIRST, b"/mode")
     transport.abilities = Abilities()
     with suppress(TransferError):
         transport.remove_paths(_FIRST, [b"/plain"])
-        removes_lists = not holds_plain()
+        removes_lists = not holds(_FIRST, b"/plain")
     fsync, nanoseconds = (
         transport.rsync.attempt([option, f"{sample}/plain", transport.rsync.url(_FIRST)])[0] == 0
         for option in ("--fsync", EXACT_TIMES)
     )
     nanoseconds &= abilities.nanoseconds
-    return replace(abilities, shell=shell, removes_lists=removes_lists, fsync=fsync, nanoseconds=nanoseconds)
+    return replace(
+        abilities,
+        shell=shell,
+        shell_tools=shell_tools,
+        removes_lists=removes_lists,
+        fsync=fsync,
+        nanoseconds=nanoseconds,
+    )

@@ -64,6 +64,7 @@ class Abilities(Struct, frozen=True):
     removes_lists: bool = True
     fsync: bool = False
     shell: bool = False
+    shell_tools: bool = False  # Its xargs, rm and cp take GNU's options.
     nanoseconds: bool = True  # Whether it keeps times that finely, and its rsync may compare them so.
 
 

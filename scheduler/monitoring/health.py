@@ -6,6 +6,7 @@ from typing import Literal
 
 from policies.model import Decision
 from scheduler.job import Job
+from scheduler.monitoring.outlook import Outlook, is_in_the_future
 from scheduler.text import count_of, format_duration, format_time
 
 Health = Literal["ok", "warning", "critical", "unknown"]
@@ -26,7 +27,6 @@ HEALTH_CODES = {"ok": 0, "warning": 1, "critical": 2, "unknown": 3}  # Nagios's.
 
 _FAILURES_UNTIL_CRITICAL = 3
 _SHORTEST_GRACE_S = 10.0
-_HARMLESS_CLOCK_STEP_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -38,26 +38,21 @@ class Problem:
     device: str | None = None
 
 
-def stale_at(job: Job) -> float | None:
+def stale_at(job: Job, outlook: Outlook) -> float | None:
     """When the newest backup counts as overdue: half its interval after the next one was due."""
-    now = job.clock() + _HARMLESS_CLOCK_STEP_S
-    newest = max((it.stamp.started for _, it in job.backups() if it.stamp.started <= now), default=None)
-    if newest is None:
+    if outlook.newest is None:
         return None
-    settings = job.config.policy
-    wait_s = settings.max_interval_s or 0.0
-    if settings.window or not wait_s:
-        wait_s = max(wait_s, job.planner.next_backup(job.history(), newest).due_at - newest)
-    return newest + wait_s + max(wait_s / 2, _SHORTEST_GRACE_S)
+    wait_s = max(job.config.policy.max_interval_s or 0.0, outlook.wait_s)
+    return outlook.newest + wait_s + max(wait_s / 2, _SHORTEST_GRACE_S)
 
 
-def find_problems(job: Job, decision: Decision) -> list[Problem]:
+def find_problems(job: Job, outlook: Outlook) -> list[Problem]:
     """The worst first."""
     if job.state.job_id.get() is None:
         message = f"nothing is known of this job: there is no state in {job.config.state_dir}"
         hint = "for a new job, run `backupd init`; if the state was lost, run `backupd recover`"
         return [Problem("no_state", "unknown", message, hint)]
-    problems = [*_of_the_sources(job), *_of_the_runs(job), *_of_the_devices(job, decision)]
+    problems = [*_of_the_sources(job), *_of_the_runs(job, outlook), *_of_the_devices(job, outlook.decision)]
     return sorted(problems, key=lambda problem: problem.severity != "critical")
 
 
@@ -70,7 +65,7 @@ def _of_the_sources(job: Job) -> Iterator[Problem]:
         yield Problem("suspicion", "critical", message, hint)
 
 
-def _of_the_runs(job: Job) -> Iterator[Problem]:
+def _of_the_runs(job: Job, outlook: Outlook) -> Iterator[Problem]:
     now, backups = job.clock(), job.backups()
     if failures := job.failure_streak():
         last, count = failures[0], len(failures)
@@ -81,7 +76,7 @@ def _of_the_runs(job: Job) -> Iterator[Problem]:
         yield Problem(
             "no_backup", "warning", "there is no backup yet", "run `backupd backup`, or start the daemon"
         )
-    elif (overdue_at := stale_at(job)) and now > overdue_at:
+    elif (overdue_at := stale_at(job, outlook)) and now > overdue_at:
         age = format_duration(min(now - it.stamp.started for _, it in backups if it.stamp.started <= now))
         yield Problem("stale", "critical", f"the newest backup is {age} old", "is the daemon running?")
     done = next((run for run in job.state.runs(20, "backup") if run.succeeded), None)
@@ -106,7 +101,7 @@ def _of_the_devices(job: Job, decision: Decision) -> Iterator[Problem]:
         elif index == decision.attach and sighting.presence == "absent":
             when = f"by {format_time(decision.due_at)}" if decision.due_at > now else "now"
             yield Problem("attach", "warning", f"attach {name} {when}", sighting.problem, name)
-        if sighting.backup and sighting.backup.stamp.started > now + _HARMLESS_CLOCK_STEP_S:
+        if sighting.backup and is_in_the_future(sighting.backup.stamp.started, now):
             message = (
                 f"the backup on {name} is dated {format_time(sighting.backup.stamp.started)}, in the future"
             )

@@ -8,12 +8,13 @@ import time
 from collections.abc import Sequence
 from functools import partial
 
-from scheduler.daemon.agenda import next_decision, retry_delay_s
+from scheduler.daemon.agenda import retry_delay_s
 from scheduler.errors import BackupdError
 from scheduler.job import Job
 from scheduler.monitoring.health import Problem, find_problems
 from scheduler.monitoring.lane import Lane, Warn
 from scheduler.monitoring.outbox import News, Outbox
+from scheduler.monitoring.outlook import outlook_of
 from scheduler.monitoring.status import Status
 from scheduler.system.process import Child
 
@@ -73,7 +74,7 @@ def _post(job: Job, outboxes: list[Outbox], crash: str) -> None:
     job.state.query("BEGIN IMMEDIATE")
     try:
         # Judged afresh: the status may be older than what another process has just posted.
-        news = _news(job, find_problems(job, next_decision(job)), crash)
+        news = _news(job, find_problems(job, outlook_of(job)), crash)
         for outbox in outboxes:
             outbox.post(news)
         job.state.query("COMMIT")

@@ -6,10 +6,10 @@ from typing import Any
 from policies.exposure.dwell import expected_loss
 from policies.model import DAY_S, Decision, History, Slot
 from scheduler.config.model import Device
-from scheduler.daemon.agenda import next_decision
 from scheduler.formats.limits import describe_limits
 from scheduler.job import Job
 from scheduler.monitoring.health import Health, Problem, find_problems, stale_at
+from scheduler.monitoring.outlook import outlook_of
 from scheduler.state import locks
 from scheduler.state.records import Presence, Run
 from scheduler.text import format_duration, iso_time
@@ -90,8 +90,8 @@ class Status:
 
 def build_status(job: Job) -> Status:
     now, settings, state = job.clock(), job.config.policy, job.state
-    decision = next_decision(job)
-    problems = find_problems(job, decision)
+    outlook = outlook_of(job)
+    decision, problems = outlook.decision, find_problems(job, outlook)
     devices = [_device_status(job, device) for device in job.config.devices]
     ages_s = [it.age_s for it in devices if it.age_s is not None and not it.damaged_entries]
     exposure = expected_loss(ages_s, settings.horizon_s, settings.typical_dwell_s)
@@ -105,14 +105,14 @@ def build_status(job: Job) -> Status:
         health=problems[0].severity if problems else "ok",
         summary=problems[0].message if problems else _all_is_well(devices),
         problems=problems,
-        notes=job.planner.notes(job.history(), now),
-        policy=job.planner.describe(),
+        notes=outlook.notes,
+        policy=outlook.policy,
         devices=devices,
         next=_planned(job, _paused(decision) if suspicion else decision),
         scenarios=[scenario(devices, now, age_s, label) for label, age_s in INFECTION_AGES_S.items()],
         expected_loss_s=exposure.loss_s,
         no_clean_backup=exposure.no_clean_backup,
-        stale_at=stale_at(job),
+        stale_at=stale_at(job, outlook),
         evidence=list(suspicion.evidence) if suspicion else [],
         failures_in_a_row=len(job.failure_streak()),
         daemon_running=locks.is_locked(state.directory, locks.DAEMON),

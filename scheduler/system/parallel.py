@@ -1,31 +1,46 @@
-"""Shares out work that mostly waits for a disk or a network."""
+"""Shares out work that mostly waits for a disk, a network or another process."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _AT_ONCE = 8000
 _SMALLEST_SHARE = 25
 
 
-def in_parallel(work: Callable[[list[bytes]], None], paths: Iterable[bytes], threads: int) -> None:
-    """Give each thread a run of neighbouring paths. Raise the first failure once all have ended."""
-    waiting, failures = iter(paths), []
+def in_parallel(work: Callable[[T], None], shares: Iterable[T], threads: int) -> None:
+    """Raise the first failure, once what was under way has ended."""
+    waiting, turn = iter(shares), threading.Lock()
+    failures: list[BaseException] = []
 
-    def do_share(share: list[bytes]) -> None:
+    def take_shares() -> None:
         try:
-            work(share)
+            while not failures:
+                with turn:
+                    share = next(waiting, None)
+                if share is None:
+                    return
+                work(share)
         except BaseException as error:
             failures.append(error)
 
+    # Not an executor, whose threads would hold up our exit if a mount hangs.
+    helpers = [threading.Thread(target=take_shares, daemon=True) for _ in range(threads - 1)]
+    for helper in helpers:
+        helper.start()
+    take_shares()
+    for helper in helpers:
+        helper.join()
+    if failures:
+        raise failures[0]
+
+
+def shares_of(paths: Iterable[bytes], threads: int) -> Iterator[list[bytes]]:
+    """Runs of neighbouring paths, enough of them to keep that many threads busy."""
+    waiting = iter(paths)
     while batch := list(islice(waiting, _AT_ONCE)):
         size = max(_SMALLEST_SHARE, -(-len(batch) // threads))
-        shares = [batch[start : start + size] for start in range(0, len(batch), size)]
-        # Not an executor, whose threads would hold up our exit if a mount hangs.
-        workers = [threading.Thread(target=do_share, args=(share,), daemon=True) for share in shares]
-        for worker in workers:
-            worker.start()
-        for worker in workers:
-            worker.join()
-        if failures:
-            raise failures[0]
+        yield from (batch[start : start + size] for start in range(0, len(batch), size))

@@ -92,8 +92,26 @@ def test_a_users_text_cannot_steer_the_terminal(world):
 
 def test_status_imports_nothing_heavy(world):
     world.set_up()
+    world.run("backup")
     argv = [sys.executable, "-X", "importtime", "-m", "scheduler", "status"]
     report = subprocess.run(argv, env=world.env, capture_output=True, text=True, check=True).stderr
     imported = {line.rpartition("|")[2].strip() for line in report.splitlines()}
     assert "sqlite3" in imported
-    assert imported.isdisjoint({"torch", "rich", "structlog", "apscheduler", "apprise", "zstandard"})
+    assert imported.isdisjoint({"numpy", "torch", "rich", "structlog", "apscheduler", "apprise", "zstandard"})
+
+
+def test_status_never_shows_a_decision_that_is_out_of_date(world):
+    world.set_up(policy="round-robin")
+    world.fill_devices()
+
+    def coming():
+        step = build_status(world.job()).next
+        return step.device, step.time - world.backup_times()["d3"]
+
+    assert coming() == ("d1", DAY)
+    world.run("hold", "d1")
+    assert coming() == ("d2", DAY)
+    world.configure(schedule={"max_interval": "2d"})
+    assert coming() == ("d2", 2 * DAY)
+    world.clock.now += 3 * DAY
+    assert coming() == ("d2", 3 * DAY)

@@ -13,6 +13,7 @@ from scheduler.formats.listing import STAT, Directory, Listing
 from scheduler.formats.manifest import Manifest, sha256_of, write_manifest
 from scheduler.formats.marker import Damaged, NewerFormat, decode_marker, encode_marker
 from tests.support.trees import describe, fill_plain
+from tests.support.world import TRANSPORTS
 
 
 def directory(path, targets=None, **kinds):
@@ -125,3 +126,20 @@ def test_a_symlink_in_a_stored_tree_does_not_lead_a_restore_outside(world, outsi
 def test_any_bytes_give_a_clear_refusal_as_a_marker(data):
     with pytest.raises((Damaged, NewerFormat)):
         decode_marker(data)
+
+
+@pytest.mark.parametrize("kind", TRANSPORTS)
+def test_a_manifest_that_calls_a_stored_symlink_a_directory_deletes_nothing_behind_it(world, kind):
+    world.set_up([kind, "local"])
+    fill_plain(outside := world.directories["d1"].with_name(world.directories["d1"].name + "-outside"))
+    world.backup("d1")
+    world.backup("d1")
+    before = describe(outside)
+    for spare in (True, False):
+        shutil.rmtree(world.stored("d1", spare) / "dir0")
+        (world.stored("d1", spare) / "dir0").symlink_to(outside / "dir0")
+    (world.source / "dir0" / "file0.txt").unlink()
+    for _ in range(2):
+        assert world.attempt("d1").succeeded
+        assert describe(outside) == before
+        assert world.restored("d1") == describe(world.source)

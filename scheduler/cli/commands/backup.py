@@ -11,6 +11,7 @@ from scheduler.errors import BackupdError, UsageError
 from scheduler.job import Job
 from scheduler.monitoring.lane import describe_failure
 from scheduler.monitoring.monitor import Monitor, monitored
+from scheduler.monitoring.outlook import outlook_of
 from scheduler.monitoring.status import to_json
 from scheduler.state.records import Run
 from scheduler.system.signals import unwind_on_termination
@@ -66,4 +67,6 @@ def _back_up(job: Job, request: Request, monitor: Monitor) -> Run:
         raise
     assert run is not None
     monitor.backup_ended(run)
+    if request.device is None:
+        outlook_of(job)  # Cheap while the policy is loaded, and it spares `status` the loading.
     return run

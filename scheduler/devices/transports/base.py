@@ -64,6 +64,14 @@ class Transport(ABC):
         """Remove entries, with all below them, never following a symlink."""
 
     @abstractmethod
+    def can_link(self) -> bool:
+        """Whether `link_paths` works. If not, it is left to rsync's --link-dest."""
+
+    @abstractmethod
+    def link_paths(self, basis: str, tree: str, paths: Iterable[bytes]) -> list[bytes]:
+        """Hard-link entries from one tree into the other. Return those for which that may have failed."""
+
+    @abstractmethod
     def list_paths(self, tree: str, on_path: Callable[[bytes], None]) -> None: ...
 
     @abstractmethod
@@ -73,6 +81,10 @@ class Transport(ABC):
     @abstractmethod
     def basis_path(self, basis: str) -> str:
         """How rsync must be told of another tree, for --link-dest and --copy-dest."""
+
+    def takes_several_clients(self) -> bool:
+        """rrsync serves one at a time, and a daemon may."""
+        return self.device.location.transport == "local" or self.abilities.shell
 
     def free_bytes(self) -> int | None:
         return None

@@ -16,7 +16,7 @@ from scheduler.system.files import (
     replace_file,
     sync_filesystem,
 )
-from scheduler.system.parallel import in_parallel
+from scheduler.system.parallel import in_parallel, shares_of
 
 _REMOVING_THREADS = 8  # Freeing blocks waits for the disk, above all on a mount with `discard`.
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
@@ -73,7 +73,9 @@ class LocalTransport(Transport):
 
     def remove_paths(self, tree: str, paths: Iterable[bytes]) -> None:
         top = os.fsencode("/" + tree)
-        in_parallel(self._remove, (top + path for path in paths), _REMOVING_THREADS)
+        in_parallel(
+            self._remove, shares_of((top + path for path in paths), _REMOVING_THREADS), _REMOVING_THREADS
+        )
 
     def _remove(self, paths: Iterable[bytes]) -> None:
         with self._explained("delete on"), self._cursor() as cursor:
@@ -88,8 +90,10 @@ class LocalTransport(Transport):
                 make_writable(parent_fd)
                 remove_entry(name, parent_fd, self.pulse.beat)
 
+    def can_link(self) -> bool:
+        return True
+
     def link_paths(self, basis: str, tree: str, paths: Iterable[bytes]) -> list[bytes]:
-        """Hard-link entries from one tree into the other. Return those that must be copied instead."""
         basis_top, top, failed = os.fsencode("/" + basis), os.fsencode("/" + tree), []
         with self._explained("write to"), self._cursor() as old, self._cursor(create=True) as new:
             for path in paths:

@@ -2,22 +2,17 @@
 
 import os
 import posixpath
-import shlex
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
 from itertools import islice
 
 from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync_output import TransferError, failure, judge, unescape
-from scheduler.devices.transports.ssh import destination_of
-from scheduler.system.parallel import in_parallel
-from scheduler.system.process import run_streaming
+from scheduler.devices.transports.shell import Shell
 
-_REMOVALS_AT_ONCE = 8000
-_REMOVING_SESSIONS = 4
+_PATHS_PER_CALL = 10_000
 _IN_MEMORY = "/dev/shm"  # On a disk, a thousand empty directories are slow to make and remove.
 _MISSING = b"No such file or directory"
 
@@ -85,12 +80,25 @@ class RemoteTransport(Transport):
 
     def remove_paths(self, tree: str, paths: Iterable[bytes]) -> None:
         waiting = iter(paths)
-        while batch := _topmost(list(islice(waiting, _REMOVALS_AT_ONCE))):
-            if self.abilities.shell:  # The others may allow one client only.
-                with suppress(TransferError):
-                    in_parallel(partial(self._remove, tree), batch, _REMOVING_SESSIONS)
+        while batch := _topmost(list(islice(waiting, _PATHS_PER_CALL))):
+            if self.abilities.shell_tools:
+                with suppress(TransferError):  # Unlike rsync, rm gives up on a read-only directory.
+                    Shell(self.rsync).remove(tree, batch)
                     continue
             self._remove(tree, batch)
+
+    def can_link(self) -> bool:
+        return self.abilities.shell_tools
+
+    def link_paths(self, basis: str, tree: str, paths: Iterable[bytes]) -> list[bytes]:
+        waiting, failed = iter(paths), []
+        while batch := list(islice(waiting, _PATHS_PER_CALL)):
+            try:
+                Shell(self.rsync).link(basis, tree, batch)
+            except TransferError:
+                failed += batch
+            self.pulse.beat(len(batch))
+        return failed
 
     def _remove(self, tree: str, paths: list[bytes]) -> None:
         """rsync deletes each listed path that the sender lacks, provided that its parent is there."""
@@ -102,14 +110,13 @@ class RemoteTransport(Transport):
 
     def list_paths(self, tree: str, on_path: Callable[[bytes], None]) -> None:
         if self.abilities.shell:
-            command = f"cd {self._shell_path(tree)} && find . -mindepth 1 -print0"
-            self._shell("list", command, lambda path: on_path(path[1:]))
+            Shell(self.rsync).list_paths(tree, on_path)
         else:
             judge(f"list {self.device.location}", *self._list(["-r", self.rsync.url(tree)], on_path))
 
     def flush(self) -> None:
         if self.abilities.shell:
-            self._shell("flush", f"sync -f {self._shell_path('.')}", lambda line: None)
+            Shell(self.rsync).flush()
 
     def writing_options(self) -> Sequence[str]:
         return ["--fsync"] if self.abilities.fsync and not self.abilities.shell else []
@@ -144,16 +151,6 @@ class RemoteTransport(Transport):
             lines = os.fsdecode(stderr).splitlines()
             raise failure(f"read {self.device.location}", lines, f"rsync exited with {exit_code}")
         return True
-
-    def _shell_path(self, name: str) -> str:
-        return shlex.quote(posixpath.join(".", self.device.location.path, name))
-
-    def _shell(self, action: str, command: str, on_line: Callable[[bytes], None]) -> None:
-        argv = [*self.rsync.ssh_args(), "--", destination_of(self.device.location), command]
-        exit_code, stderr = run_streaming(argv, self.pulse, on_line, separator=b"\0")
-        if exit_code != 0:
-            lines = os.fsdecode(stderr).splitlines()
-            raise failure(f"{action} {self.device.location}", lines, f"ssh exited with {exit_code}")
 
 
 def _topmost(paths: list[bytes]) -> list[bytes]:
