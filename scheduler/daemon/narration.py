@@ -48,7 +48,12 @@ class Narrator:
     def tell_status(self, status: Status) -> None:
         step = status.next
         is_ahead = step.time > self._clock()  # Not status.time: a decision for "now" is made just after it.
-        if is_ahead and step.device and self._is_news("next", (step.device, round(step.time))):
+        if (
+            is_ahead
+            and step.device
+            and not status.running
+            and self._is_news("next", (step.device, round(step.time)))
+        ):
             log.info("backup_scheduled", device=step.device, at=iso_time(step.time), reason=step.reason)
         for device in status.devices:
             if self._is_news(f"device {device.name}", device.presence, usual="present"):

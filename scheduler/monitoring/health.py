@@ -78,7 +78,12 @@ def _of_the_runs(job: Job, outlook: Outlook) -> Iterator[Problem]:
         )
     elif (overdue_at := stale_at(job, outlook)) and now > overdue_at:
         age = format_duration(min(now - it.stamp.started for _, it in backups if it.stamp.started <= now))
-        yield Problem("stale", "critical", f"the newest backup is {age} old", "is the daemon running?")
+        yield Problem(
+            "stale",
+            "critical",
+            f"the newest backup is {age} old",
+            "see `backupd history`, and that the daemon runs",
+        )
     done = next((run for run in job.state.runs(20, "backup") if run.succeeded), None)
     if done and done.degraded:
         message = f"the last backup had trouble: {'; '.join(done.warnings)}"
