@@ -14,6 +14,7 @@ from scheduler.backup.screening import (
     refuse_emptied_sources,
 )
 from scheduler.devices.claim import ensure_probed
+from scheduler.devices.manifests import ManifestCache
 from scheduler.devices.survey import Look
 from scheduler.errors import Suspicious
 from scheduler.formats.limits import describe_limits, keeps_that_matter
@@ -21,7 +22,6 @@ from scheduler.formats.manifest import Manifest
 from scheduler.formats.marker import Backup, Stamp
 from scheduler.guard.inspect import inspect, remember
 from scheduler.job import Job
-from scheduler.state.manifests import ManifestCache
 from scheduler.state.records import Run, Suspicion
 from scheduler.system.pulse import Pulse
 

@@ -19,6 +19,7 @@ from scheduler.backup.audit import find_mismatch
 from scheduler.backup.findings import Findings
 from scheduler.backup.scan import Scan
 from scheduler.backup.stage import Stage
+from scheduler.devices.manifests import ManifestCache
 from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.local import LocalTransport
 from scheduler.devices.transports.rsync_output import DiskFull, TransferError
@@ -29,7 +30,6 @@ from scheduler.formats.manifest import Header, Manifest
 from scheduler.formats.marker import TREE_NAMES, Backup, Marker, Stamp, TreeName, other_tree
 from scheduler.job import Job
 from scheduler.state import locks
-from scheduler.state.manifests import ManifestCache
 from scheduler.state.records import Verification
 from scheduler.text import format_size
 

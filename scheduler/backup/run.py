@@ -12,8 +12,8 @@ from scheduler.devices.survey import Look, require_initialised, survey
 from scheduler.devices.transports.rsync_output import TransferError
 from scheduler.errors import BackupdError, Suspicious
 from scheduler.job import Job
+from scheduler.journal import close_abandoned_runs, record_ending
 from scheduler.state import locks
-from scheduler.state.journal import close_abandoned_runs, record_ending
 from scheduler.state.records import Run
 from scheduler.system.pulse import Pulse, Report, Stalled
 

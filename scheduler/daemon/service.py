@@ -15,8 +15,8 @@ import structlog
 from apscheduler.schedulers.background import BackgroundScheduler
 
 from policies.model import PolicyError
+from scheduler.agenda import Task, next_task, retry_delay_s
 from scheduler.config.load import load_config
-from scheduler.daemon.agenda import Task, next_task, retry_delay_s
 from scheduler.daemon.lookout import Lookout
 from scheduler.daemon.narration import Narrator
 from scheduler.daemon.systemd import Notifier

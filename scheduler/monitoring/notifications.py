@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 from functools import partial
 
-from scheduler.daemon.agenda import retry_delay_s
+from scheduler.agenda import retry_delay_s
 from scheduler.errors import BackupdError
 from scheduler.job import Job
 from scheduler.monitoring.health import Problem, find_problems

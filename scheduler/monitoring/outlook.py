@@ -7,7 +7,7 @@ from msgspec import Struct
 
 import policies
 from policies.model import Decision, History
-from scheduler.daemon.agenda import next_decision
+from scheduler.agenda import next_decision
 from scheduler.errors import BackupdError
 from scheduler.job import Job
 from scheduler.state.store import Records

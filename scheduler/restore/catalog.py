@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from scheduler.config.model import Device
+from scheduler.devices.manifests import ManifestCache
 from scheduler.devices.survey import Look, judge_identity, looking
 from scheduler.devices.transports.base import Transport
 from scheduler.errors import BackupdError
@@ -14,7 +15,6 @@ from scheduler.formats.manifest import Manifest
 from scheduler.formats.marker import TREE_NAMES, Backup, Damaged
 from scheduler.job import Job
 from scheduler.state import locks
-from scheduler.state.manifests import ManifestCache
 from scheduler.system.pulse import Pulse, Report
 from scheduler.text import format_time
 

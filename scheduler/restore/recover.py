@@ -5,15 +5,15 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from scheduler.devices.manifests import ManifestCache
 from scheduler.devices.survey import Look, identity_for, look_at, looking, record_looks
 from scheduler.errors import BackupdError
 from scheduler.formats.layout import manifest_of
 from scheduler.formats.marker import Abilities, Marker
 from scheduler.job import Job
+from scheduler.journal import close_abandoned_runs
 from scheduler.restore.catalog import OpenBackup, backups_by_manifest
 from scheduler.restore.verify import find_damage, record_damage
-from scheduler.state.journal import close_abandoned_runs
-from scheduler.state.manifests import ManifestCache
 from scheduler.system.pulse import Pulse, Report
 
 

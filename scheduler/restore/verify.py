@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from scheduler.config.model import Device
+from scheduler.devices.manifests import ManifestCache
 from scheduler.devices.survey import look_at
 from scheduler.devices.transports.rsync_output import Item, item_kind
 from scheduler.errors import BackupdError
@@ -12,9 +13,8 @@ from scheduler.formats.layout import kinds_left_out
 from scheduler.formats.listing import Entry
 from scheduler.formats.marker import Backup
 from scheduler.job import Job
+from scheduler.journal import record_ending
 from scheduler.restore.catalog import OpenBackup, open_backup
-from scheduler.state.journal import record_ending
-from scheduler.state.manifests import ManifestCache
 from scheduler.state.records import Run, Verification
 from scheduler.system.pulse import Report
 from scheduler.text import count_of, printable

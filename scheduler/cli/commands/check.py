@@ -2,9 +2,9 @@ from dataclasses import asdict
 
 import click
 
-from scheduler.backup.checkup import Finding, check_job
 from scheduler.cli.jobs import load_job
 from scheduler.cli.output import json_option, print_json, styled
+from scheduler.monitoring.checkup import Finding, check_job
 from scheduler.text import printable
 
 _COLOURS = {"ok": "green", "warning": "yellow", "failed": "red"}

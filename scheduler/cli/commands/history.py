@@ -2,8 +2,8 @@ import click
 
 from scheduler.cli.jobs import load_job
 from scheduler.cli.output import json_option, print_json, print_table
+from scheduler.journal import recent_runs
 from scheduler.monitoring.status import to_json
-from scheduler.state.journal import recent_runs
 from scheduler.state.records import Run
 from scheduler.text import count_of, format_duration, format_size, format_time
 

@@ -7,10 +7,10 @@ from datetime import datetime
 from importlib.resources import files
 
 from scheduler.job import Job
+from scheduler.journal import recent_runs
 from scheduler.monitoring.report.charts import age_axis, draw_losses, draw_timeline
 from scheduler.monitoring.report.markup import Html, table, tag
 from scheduler.monitoring.status import DeviceStatus, Planned, Scenario, Status, build_status, coming_plan
-from scheduler.state.journal import recent_runs
 from scheduler.state.records import Run
 from scheduler.text import count_of, format_duration, format_size, format_time
 
