@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from scheduler.daemon.agenda import next_task
+from scheduler.agenda import next_task
 from scheduler.monitoring.status import build_status
 from tests.support.trees import describe
 from tests.support.waiting import processes_naming, wait_until

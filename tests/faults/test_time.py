@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from scheduler.daemon.agenda import next_task
+from scheduler.agenda import next_task
 from scheduler.monitoring.status import build_status
 from tests.support.world import DAY, World
 

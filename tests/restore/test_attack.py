@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from scheduler.daemon.agenda import next_task
+from scheduler.agenda import next_task
 from scheduler.monitoring.status import build_status
 from tests.support.trees import describe, fill_plain
 from tests.support.world import DAY
