@@ -42,7 +42,7 @@ def try_all(settings: Settings, k: int) -> dict[str, Outcome]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=7301)  # Seed 1 was used to tune the policy.
     arguments = parser.parse_args()
     rng = random.Random(arguments.seed)
     ratios = []

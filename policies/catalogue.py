@@ -5,7 +5,7 @@ import math
 from policies.model import OBJECTIVES, POLICY_NAMES, Policy, PolicyError, Settings
 
 MIN_DEVICES, MAX_DEVICES = 2, 64
-_MOST_BACKUPS_TO_AUDITION = 60  # In one horizon.
+_FEW_BACKUPS = 60  # In one horizon.
 
 
 def check_settings(settings: Settings, k: int) -> None:
@@ -54,9 +54,12 @@ def _make_learned(settings: Settings, k: int) -> Policy:
     from policies.exposure.learned import Learned
 
     learned = Learned(settings)
-    has_long_intervals = settings.horizon_s / learned.max_interval_s <= _MOST_BACKUPS_TO_AUDITION
+    has_long_intervals = settings.horizon_s / learned.max_interval_s <= _FEW_BACKUPS
+    # Training gives extra weight to daily backups under the default model, so commands need not wait there.
+    model = (settings.horizon_s, settings.typical_dwell_s)
+    is_default_model = model == (Settings.horizon_s, Settings.typical_dwell_s)
     has_devices_to_spare = (k - 1) * settings.min_interval_s >= settings.horizon_s
-    if learned.is_trained and has_long_intervals and not has_devices_to_spare:
+    if learned.is_trained and (has_long_intervals or not is_default_model) and not has_devices_to_spare:
         from policies.exposure.audition import Auditioned
 
         return Auditioned(learned, k)

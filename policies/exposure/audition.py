@@ -1,42 +1,49 @@
-"""For long intervals: play out the learned policy beside the simple ones, and follow the best.
+"""Play out the learned policy beside simple ones and variants of itself, and follow the best.
 
-With few backups to a horizon, every policy falls into a short cycle, and which cycle is best turns on
-how the interval divides the horizon. A smooth network misses some of those, but they are quick to try.
+Every policy falls into a cycle, and which cycle is best turns on how the interval divides the horizon.
+A smooth network misses some of those, but they are quick to try.
 """
 
 import math
+from collections.abc import Iterator
+from functools import cached_property
 
-from policies.backups import Backup
 from policies.classic.round_robin import RoundRobin
 from policies.exposure.greedy import Greedy
 from policies.exposure.learned import Learned
-from policies.exposure.score import score_schedule, standard_period_s
-from policies.model import Decision, History, Slot
+from policies.exposure.rehearsal import Rehearsals
+from policies.model import Decision, History
 from policies.paced import PacedPolicy
 
-_SAMPLES = 4000
-_MOST_BACKUPS_WEIGHED = 10_000
 _MARGIN = 1.003  # A rival must win by more than the sampling error.
+# Trust and patience, the most promising first: the work may run out.
+_VARIANTS = (
+    (1.0, 0.15),
+    (0.75, 0.0),
+    (1.0, -0.4),
+    (0.5, 0.0),
+    (1.3, 0.0),
+    (1.0, 0.4),
+    (1.0, -0.15),
+    (0.25, 0.0),
+    (1.0, -0.8),
+    (1.0, 0.8),
+    (0.75, -0.4),
+    (0.75, 0.4),
+)
 
 
 class Auditioned(PacedPolicy):
     def __init__(self, learned: Learned, k: int) -> None:
-        settings = learned.settings
-        super().__init__(settings)
+        super().__init__(learned.settings)
         self._k = k
         self._learned = learned
-        policies = {"learned": learned, "greedy": Greedy(settings), "round-robin": RoundRobin(settings)}
-        self._winner = "learned"
-        if (learned_s := self._loss_s(learned)) < math.inf:
-            losses_s = {name: self._loss_s(policies[name]) * _MARGIN for name in ("greedy", "round-robin")}
-            losses_s["learned"] = learned_s
-            self._winner = min(losses_s, key=losses_s.__getitem__)
-        self._best = policies[self._winner]
 
     def describe(self) -> str:
-        if self._best is self._learned:
+        name, best = self._winner
+        if best is self._learned:
             return self._learned.describe()
-        return f"learned, here following {self._winner}, which loses less at these settings"
+        return f"learned, here following {name}, which loses less at these settings"
 
     def choose(self, history: History, at: float) -> Decision:
         # Off the schedule, the cycle that won means nothing.
@@ -44,18 +51,26 @@ class Auditioned(PacedPolicy):
 
     def decide(self, history: History, now: float) -> Decision:
         is_as_played = not any(slot.held for slot in history.slots)
-        return (self._best if is_as_played else self._learned).decide(history, now)
+        return (self._winner[1] if is_as_played else self._learned).decide(history, now)
 
-    def _loss_s(self, policy: PacedPolicy) -> float:
-        """Infinite if the policy backs up so often that playing it out would hold up every command."""
-        start, end = standard_period_s(self.settings)
-        backups = [Backup(device * self.settings.min_interval_s, device) for device in range(self._k)]
-        slots = [Slot(backup.time) for backup in backups]
-        while backups[-1].time < end:
-            if len(backups) * self._k > _MOST_BACKUPS_WEIGHED:
-                return math.inf
-            decision = policy.decide(History(tuple(slots)), backups[-1].time)
-            assert decision.device is not None
-            slots[decision.device] = Slot(decision.due_at)
-            backups.append(Backup(decision.due_at, decision.device))
-        return score_schedule(backups, self._learned.dwell, start, end, _SAMPLES).loss_s
+    @cached_property
+    def _winner(self) -> tuple[str, PacedPolicy]:
+        winner: tuple[str, PacedPolicy] = ("learned", self._learned)
+        rehearsals = Rehearsals(self.settings, self._k)
+        if not rehearsals.can_compare(self._learned):
+            return winner
+        mark_s = rehearsals.loss_s(self._learned) / _MARGIN
+        if mark_s == math.inf:
+            return winner
+        for name, rival in self._rivals():
+            if (loss_s := rehearsals.loss_s(rival)) < mark_s:
+                winner, mark_s = (name, rival), loss_s
+        return winner
+
+    def _rivals(self) -> Iterator[tuple[str, PacedPolicy]]:
+        yield "greedy", Greedy(self.settings)
+        # A ring that spans much less than the horizon has no chance.
+        if self._k * self.max_interval_s >= self.settings.horizon_s / 4:
+            yield "round-robin", RoundRobin(self.settings)
+        for trust, patience in _VARIANTS:
+            yield "a variant of itself", self._learned.variant(trust, patience)

@@ -1,6 +1,7 @@
 """The trained policy: one network corrects greedy's cost of each backup, another picks the wait."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 from policies.backups import is_writable, newest_first
@@ -21,6 +22,18 @@ class Learned(Greedy):
         self._longest = self.max_interval_s / settings.horizon_s
         low, high = features.DWELL_RANGE
         self.is_trained = low <= self._typical_dwell <= high and self._longest <= features.LONGEST_INTERVAL
+        self._trust, self._patience = 1.0, 0.0
+
+    def variant(self, trust: float, patience: float) -> "Learned":
+        """With the network's correction scaled by `trust`, and a leaning to refresh the newest backup."""
+        other = copy(self)
+        other._trust, other._patience = trust, patience
+        return other
+
+    def step_s(self, k: int) -> float:
+        """With backups much more frequent than the finest step, decide once a step and refresh between."""
+        finest_s = features.finest_step(k, self._typical_dwell) * self._horizon_s
+        return max(1.0, finest_s // self.max_interval_s) * self.max_interval_s
 
     def describe(self) -> str:
         if not self.is_trained:
@@ -46,9 +59,7 @@ class Learned(Greedy):
             return super().choose(history, at)
         backups, k = newest_first(history), _rotating_count(history)
         newest = backups[0]
-        finest_s = features.finest_step(k, self._typical_dwell) * self._horizon_s
-        # With backups much more frequent than the finest step, decide once a step and refresh between.
-        step_s = finest_s // self.max_interval_s * self.max_interval_s
+        step_s = self.step_s(k)
         if step_s > self.max_interval_s:
             if at // step_s == newest.time // step_s and is_writable(history.slots[newest.device]):
                 return Decision(newest.device, at, self.explain(backups, 0, at))
@@ -83,7 +94,8 @@ class Learned(Greedy):
             rows.append(
                 features.backup_features(relative_cost, share, younger, age, older, *ends, context[-1])
             )
-        corrections = self._bands[band].corrections(rows, context).tolist()
+        corrections = (self._trust * self._bands[band].corrections(rows, context)).tolist()
+        corrections[0] -= self._patience
         return [features.score(cost, it) for cost, it in zip(costs, corrections, strict=True)]
 
     def _shortest(self, k: int) -> float:

@@ -48,6 +48,20 @@ def test_long_intervals_lose_no_more_than_the_simple_policies(interval_days, k):
     assert outcome(settings, k).score.loss_s <= 1.01 * best_s
 
 
+@pytest.mark.parametrize(
+    ("k", "horizon_days", "dwell_days", "interval_hours", "rival"),
+    [(2, 469, 7.4, 17.5, "calendar"), (7, 1107, 41.6, 198, "greedy")],
+)
+def test_the_audition_makes_up_for_the_networks_misses(k, horizon_days, dwell_days, interval_hours, rival):
+    interval_s = interval_hours * 3600
+    settings = Settings(
+        "learned", "exposure", interval_s, interval_s, horizon_days * DAY_S, dwell_days * DAY_S
+    )
+    learned = outcome(settings, k)
+    assert learned.scheme.startswith("learned, here following")
+    assert learned.score.loss_s <= 1.01 * outcome(settings, k, rival).score.loss_s
+
+
 @pytest.mark.parametrize("dwell_s", [60, 3000 * DAY_S])
 def test_outside_its_training_it_is_greedy_and_says_so(dwell_s):
     settings = Settings(horizon_s=30 * DAY_S, typical_dwell_s=dwell_s)
