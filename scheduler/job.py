@@ -104,6 +104,12 @@ class Job:
         found, backup = self.state.verifications.get(device.name), self.sighting(device).backup
         return found if found and backup and found.manifest_sha256 == backup.manifest_sha256 else None
 
+    def holds_last_sound_backup(self, device: Device) -> bool:
+        """And would have to give it up before it could take another."""
+        if not device.in_place or not self.sighting(device).backup:
+            return False
+        return not any(self._is_sound(other) for other, _ in self.backups() if other != device)
+
     def history(self) -> History:
         runs, stamp = self.state.runs(_RUNS_LOOKED_AT, "backup"), self.last_stamp()
         slots = tuple(self._slot(device, runs) for device in self.config.devices)
@@ -123,7 +129,25 @@ class Job:
         sighting = self.sighting(device)
         is_usable = sighting.presence == "present" and not self._is_resting(device, runs)
         backup_time = sighting.backup.stamp.started if sighting.backup else None
-        return Slot(backup_time, present=is_usable, held=self.hold_on(device) is not None)
+        is_kept = (
+            bool(self.hold_on(device))
+            or self.holds_last_sound_backup(device)
+            or self._is_next_to_fall(device, runs)
+        )
+        return Slot(backup_time, present=is_usable, held=is_kept)
+
+    def _is_sound(self, device: Device) -> bool:
+        verification = self.verification_of(device)
+        return self.sighting(device).presence != "damaged" and not (
+            verification and verification.problem_count
+        )
+
+    def _is_next_to_fall(self, device: Device, runs: list[Run]) -> bool:
+        """Whatever keeps failing on an emptied in-place device may well fail on this one too."""
+        if not device.in_place or not self.sighting(device).backup:
+            return False
+        emptied = (it for it in self.config.devices if it.in_place and not self.sighting(it).backup)
+        return any(self._is_resting(it, runs) for it in emptied)
 
     def _is_resting(self, device: Device, runs: list[Run]) -> bool:
         """A device that keeps failing counts as absent for a while, or it would stop all backups."""

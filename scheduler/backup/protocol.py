@@ -230,8 +230,8 @@ class Overwrite:
             )
 
     def _require_room_in_place(self, old: Backup) -> None:
-        free, size = self._transport.free_bytes(), self._scan.listing.file_totals()[1]
-        if free is not None and not self._scan.sparse and size > old.size + free:
+        free, size = self._transport.free_bytes(), self._scan.listing.file_totals()[1] - self._scan.hole_bytes
+        if free is not None and size > old.size + free:
             raise DiskFull(
                 f"{self._device.name} is too small: the backup needs {format_size(size)}, "
                 f"and there is room for {format_size(old.size + free)}",

@@ -10,9 +10,9 @@ from contextlib import closing, suppress
 
 from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.roots import PULL_DIRECTORY, Root, Roots
-from scheduler.config.model import Config
+from scheduler.config.model import Config, Source
 from scheduler.devices.transports.rsync import EXACT_TIMES, Rsync
-from scheduler.devices.transports.rsync_output import TransferError
+from scheduler.devices.transports.rsync_output import TransferError, judge
 from scheduler.errors import BackupdError
 from scheduler.system.files import remove_entry
 from scheduler.system.process import Argv
@@ -46,25 +46,51 @@ def _pull(config: Config, root: Root, pulse: Pulse, findings: Findings) -> None:
     pulse.step(f"pulling {source.location}")
     os.makedirs(root.live, exist_ok=True)
     _untie_hard_links(root.live, pulse)
-    filters = [
-        f"--filter=- {it}" for pattern in config.exclude if (it := _relative(pattern, source.stored_as))
-    ]
+    owners: set[bytes] = set()
+
+    def on_line(line: bytes) -> None:
+        pulse.beat(1)
+        owners.add(line.rpartition(b"|")[2] if line.startswith((b".", b">", b"c", b"h")) else b"")
+
     with closing(Rsync(source.location, pulse, source.bandwidth_limit)) as rsync:
         arguments: Argv = [
-            *_MIRRORING,
-            *(["-c"] if source.checksum else []),
-            *filters,
+            *_options(config, source),
+            "-ii",
+            "--out-format=%i|%U",
             rsync.url(),
             root.live + b"/",
         ]
         try:
-            complaints = rsync.run(f"pull {source.location}", arguments, lambda item: pulse.beat(1))
+            complaints = judge(f"pull {source.location}", *rsync.attempt(arguments, on_line))
         except TransferError as error:
             raise BackupdError(str(error), error.hint) from error  # No device is at fault.
+    if os.geteuid() != 0 and any(it.isdigit() and int(it) != os.geteuid() for it in owners):
+        findings.remark(
+            f"the owners of the files in {source.location} are lost: keeping them takes root here"
+        )
+    for path in _kernel_directories(source):
+        if os.path.isdir(root.live + os.fsencode(path)):
+            findings.add(Trouble.OTHER_FILESYSTEM, path)
     for line in (*complaints.unreadable, *complaints.discarded):
         findings.add(Trouble.UNREADABLE, line, "an earlier copy may stand in for it")
     for line in complaints.attributes:
         findings.add(Trouble.ATTRIBUTES, line)
+
+
+def _options(config: Config, source: Source) -> list[str]:
+    patterns = [it for pattern in config.exclude if (it := _relative(pattern, source.stored_as))]
+    patterns += (f"{path}/*" for path in _kernel_directories(source))
+    switches = {"--checksum": source.checksum, "--one-file-system": not config.cross_mounts}
+    return [
+        *_MIRRORING,
+        *(name for name, on in switches.items() if on),
+        *(f"--filter=- {it}" for it in patterns),
+    ]
+
+
+def _kernel_directories(source: Source) -> tuple[str, ...]:
+    """rsync cannot tell us a far end's types of filesystem, so for a whole machine we go by the names."""
+    return ("/proc", "/sys") if source.location.path == "/" else ()
 
 
 def _relative(pattern: str, stored_as: str) -> str | None:

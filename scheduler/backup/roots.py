@@ -2,11 +2,10 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from scheduler.config.model import Config, Source
-from scheduler.formats.listing import is_within, stored_path
+from scheduler.formats.listing import is_within, parents_of, stored_path
 
 PULL_DIRECTORY = "pull"
 
@@ -21,10 +20,9 @@ class Root:
     def live(self) -> bytes:
         return self.prefix + self.stored or b"/"
 
-    def lineage(self) -> Iterator[bytes]:
+    def lineage(self) -> list[bytes]:
         """The stored paths from the topmost ancestor down to the source itself."""
-        names = self.stored.split(b"/")
-        return (b"/".join(names[:depth]) for depth in range(2, len(names) + 1))
+        return [self.stored, *parents_of(self.stored)][::-1] if self.stored else []
 
 
 class Roots:
@@ -40,9 +38,6 @@ class Roots:
     def rsync_name(self, path: bytes) -> bytes:
         """With --relative, rsync stores what follows the dot."""
         return self._prefix_for(path) + b"/." + path
-
-    def covers(self, path: bytes) -> bool:
-        return any(is_within(path, root.stored) for root in self.all)
 
     def _prefix_for(self, path: bytes) -> bytes:
         if not self._pulled:

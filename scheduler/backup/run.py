@@ -7,7 +7,6 @@ from functools import partial
 from policies.model import Decision
 from scheduler.backup.attempt import Attempt
 from scheduler.backup.hooks import run_all_hooks, run_hook
-from scheduler.config.model import Device
 from scheduler.devices.survey import Look, require_initialised, survey
 from scheduler.devices.transports.rsync_output import TransferError
 from scheduler.errors import BackupdError, Suspicious
@@ -85,17 +84,11 @@ def _require_allowed(job: Job, looks: Mapping[str, Look], decision: Decision) ->
         )
     if locks.is_being_read(job.config.state_dir, device.name):
         raise BackupdError(f"{device.name} is being read by a restore or a verification", "try again later")
-    sound = [it for it, _ in job.backups() if _is_sound(job, it)]
-    if device.in_place and job.sighting(device).backup and not set(sound) - {device}:
+    if job.holds_last_sound_backup(device):
         raise BackupdError(
             f"{device.name} holds the last complete backup, which `overwrite: in-place` would destroy",
             hint="back up to another device first",
         )
-
-
-def _is_sound(job: Job, device: Device) -> bool:
-    verification = job.verification_of(device)
-    return job.sighting(device).presence != "damaged" and not (verification and verification.problem_count)
 
 
 def _attempt_between_hooks(job: Job, run: Run, attempt: Attempt, report: Report | None) -> None:

@@ -11,15 +11,18 @@ from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.roots import Root, Roots
 from scheduler.config.model import Config
 from scheduler.errors import BackupdError
+from scheduler.formats.layout import NOTE_NAME, PROBE_NAME
 from scheduler.formats.listing import STAT, Directory, Listing, stat_of, stored_path
-from scheduler.formats.marker import MARKER_NAME, MAX_MARKER_BYTES, decode_marker
+from scheduler.formats.marker import MARKER_NAME, MAX_MARKER_BYTES, TREE_NAMES, decode_marker
 from scheduler.system.files import open_regular
 from scheduler.system.pulse import Pulse
 
-# Past these, rsync would fail on the device, whose own path comes in front.
-_LONGEST_DIRECTORY_PATH = 3500
+# Past these rsync fails as a whole: it reports a path and its link's target in 5,120 bytes.
+_LONGEST_DIRECTORY_PATH = 2000
+_LONGEST_PATH_AND_TARGET = 4800
 _DEEPEST_DIRECTORY = 200
 _MARKER = os.fsencode(MARKER_NAME)
+_DEVICE_NAMES = set(map(os.fsencode, (MARKER_NAME, NOTE_NAME, PROBE_NAME, *TREE_NAMES, "lost+found")))
 _KERNEL_FILESYSTEMS = frozenset(
     "proc sysfs devtmpfs devpts cgroup cgroup2 debugfs tracefs securityfs pstore bpf configfs "  # noqa: SIM905
     "fusectl mqueue hugetlbfs binfmt_misc efivarfs nsfs rpc_pipefs selinuxfs".split()
@@ -31,10 +34,14 @@ class Scan:
     roots: Roots
     exclude: tuple[str, ...]
     listing: Listing = field(default_factory=Listing)
-    left_out: list[bytes] = field(default_factory=list)  # The job's own devices and state.
+    left_out: list[bytes] = field(default_factory=list)  # Such as the job's own devices and state.
     not_entered: list[bytes] = field(default_factory=list)  # Directories that are stored empty.
     mounts: list[bytes] = field(default_factory=list)
-    sparse: bool = False
+    hole_bytes: int = 0
+
+    @property
+    def sparse(self) -> bool:
+        return self.hole_bytes > 0
 
 
 def scan_sources(config: Config, roots: Roots, job_id: str, pulse: Pulse, findings: Findings) -> Scan:
@@ -111,7 +118,7 @@ class _Scanner:
         fd = os.open(live if follow else live[:-1], os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
         try:
             names = sorted(os.listdir(live))
-            if not follow and _MARKER in names and self._is_own_marker(fd):
+            if not follow and _MARKER in names and self._is_own_device(fd, names):
                 self.scan.left_out.append(path)
                 return []
             subdirectories = self._stat_entries(path, fd, names)
@@ -144,12 +151,12 @@ class _Scanner:
                         it.st_ino,
                     )
                     if size > 8192 and it.st_blocks * 512 < size - 4096:
-                        self.scan.sparse = True
+                        self.scan.hole_bytes += size - it.st_blocks * 512
                 else:
                     if kind == stat.S_IFDIR:
                         subdirectories.append((parent + name, it))
                     elif kind == stat.S_IFLNK:
-                        targets[name] = os.readlink(name, dir_fd=fd)
+                        targets[name] = self._read_link(parent, name, fd)
                     stats += pack(*stat_of(it))
             except struct.error:  # A time beyond the year 2262.
                 stats += pack(*stat_of(it))
@@ -159,6 +166,13 @@ class _Scanner:
             kept.append(name)
         self.scan.listing.directories[path] = Directory.of(path, kept, stats, targets or None)
         return subdirectories
+
+    def _read_link(self, parent: bytes, name: bytes, fd: int) -> bytes:
+        target = os.readlink(name, dir_fd=fd)
+        if len(parent) + len(name) + len(target) > _LONGEST_PATH_AND_TARGET:
+            self.scan.left_out.append(parent + name)
+            raise OSError(0, "its path and target are too long")
+        return target
 
     def _note_unstatable(self, path: bytes, error: OSError) -> None:
         is_excluded = self._is_excluded and (self._is_excluded(path, True) or self._is_excluded(path, False))
@@ -185,8 +199,10 @@ class _Scanner:
         self.scan.not_entered.append(path)
         self._findings.add(trouble, path, cause)
 
-    def _is_own_marker(self, fd: int) -> bool:
+    def _is_own_device(self, fd: int, names: list[bytes]) -> bool:
         """Finds a device that lies in a source under another name: a bind mount, or ssh to this host."""
+        if not all(name in _DEVICE_NAMES or name.startswith(b"." + _MARKER) for name in names):
+            return False  # Someone's own directory, with a copy of a marker in it.
         with suppress(OSError, BackupdError), open_regular(_MARKER, fd) as file:
             return decode_marker(file.read(MAX_MARKER_BYTES)).identity.job == self._job_id
         return False

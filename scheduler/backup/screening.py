@@ -14,6 +14,7 @@ from scheduler.formats.listing import Entry, stored_path
 from scheduler.formats.manifest import Manifest
 from scheduler.guard.changes import Changes, FileChange
 from scheduler.job import Job
+from scheduler.text import printable
 
 _MOST_CHANGES = 40_000  # Beyond this the guard sees a sample, which bounds memory.
 
@@ -26,13 +27,17 @@ def refuse_emptied_sources(scan: Scan, last: Manifest | None, has_backups: bool,
     wanted = {root.stored for root in empty}
     had_entries = {it.path for it in last.directories() if it.names and it.path in wanted} if last else set()
     for root in empty:
+        place, names = root.source.location, os.listdir(root.live)
+        state, remedy = f"the source {place} is empty", "mount it"
+        if names:
+            state = f"all of the source {place} is left out, such as {printable(names[0])}"
+            remedy = "check `exclude` and the permissions"
         if root.stored in had_entries or (has_backups and last is None):
             raise BackupdError(
-                f"the source {root.source.location} is empty, and was not at the last backup",
-                hint="mount it; if it is meant to be empty, run `backupd backup --allow-empty` "
-                "or set allow_empty for it",
+                f"{state}, and was not at the last backup",
+                hint=f"{remedy}; if this is meant, run `backupd backup --allow-empty` or set allow_empty",
             )
-        findings.remark(f"the source {root.source.location} is empty")
+        findings.remark(f"{state}: {remedy}, or set allow_empty for it", degraded=bool(names))
 
 
 def resume(job: Job) -> bool:

@@ -12,7 +12,7 @@ from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.scan import Scan
 from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync import EXACT_TIMES, literal_pattern, preserving_options
-from scheduler.devices.transports.rsync_output import Item, item_kind
+from scheduler.devices.transports.rsync_output import Item, item_kind, paths_meant_by
 from scheduler.formats.listing import FRESH, Entry
 from scheduler.system.parallel import in_parallel
 from scheduler.system.process import Argv
@@ -29,6 +29,7 @@ class Sender:
         self, transport: Transport, scan: Scan, tree: str, basis: str | None, findings: Findings
     ) -> None:
         self.strays: list[bytes] = []  # Sent although the scan did not see them.
+        self.lacking_attributes: list[bytes] = []
         self.source_was_unreadable = False
         self.reports_in_doubt = False
         self._transport, self._scan, self._tree, self._findings = transport, scan, tree, findings
@@ -101,6 +102,14 @@ class Sender:
         if complaints.discarded:
             self.reports_in_doubt = True
         for line in complaints.attributes:
+            self._note_lost_attribute(line)
+
+    def _note_lost_attribute(self, line: str) -> None:
+        entry = next(filter(None, map(self._scan.listing.find, paths_meant_by(line))), None)
+        if entry:
+            self.lacking_attributes.append(entry.path)
+            self._findings.add(Trouble.ATTRIBUTES, entry.path, line.rpartition(": ")[2])
+        else:
             self._findings.add(Trouble.ATTRIBUTES, line)
 
     def _on_item(self, may_link: bool, followers: Followers, item: Item) -> None:
@@ -119,7 +128,7 @@ class Sender:
             followers.append((entry, item.leader))
         elif item.hash and item.action in b"<>":
             entry.hash, entry.mark = item.hash, FRESH | SENT
-        elif entry.mark & LINK and item.action != b".":
+        elif entry.mark & LINK and item.action != b"." and item.target == entry.target:
             entry.mark &= ~LINK
         elif item.kind != b"f" and not may_link:
             entry.mark = FRESH | SENT

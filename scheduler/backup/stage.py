@@ -51,6 +51,8 @@ class Stage:
             self._check_sources_held_still(is_last_try)
         self._read_back_unsettled()
         self._finish_directories()
+        for entry in filter(None, map(self._listing.find, self._sender.lacking_attributes)):
+            entry.stat = entry.stat._replace(ctime_ns=0)  # So that it is tried, and named, again.
 
     def _prepare_marks(self) -> tuple[int, int]:
         left_out, to_link, to_copy = kinds_left_out(self._transport.abilities.keeps), 0, 0

@@ -69,7 +69,8 @@ def main() -> None:
         _fail(str(error), error.hint, UsageError.exit_code)
     except OSError as error:
         place = f"{printable(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
-        _fail(f"{place}{error.strerror or error}", "", BackupdError.exit_code)
+        hint = "this may take root, or another directory" if isinstance(error, PermissionError) else ""
+        _fail(f"{place}{error.strerror or error}", hint, BackupdError.exit_code)
 
 
 def _fail(message: str, hint: str, exit_code: int) -> None:

@@ -20,7 +20,15 @@ def progress_bar() -> Iterator[Callable[[str, float, float | None], None]]:
     label_column = TextColumn("{task.description}", markup=False)
     columns = (label_column, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task("", total=None)
-        yield lambda label, done, total: bar.update(
-            task, description=printable(label), completed=done, total=total
-        )
+        shown = None
+
+        def report(label: str, done: float, total: float | None) -> None:
+            nonlocal shown
+            if shown != (label, total):  # A task cannot go back to an unknown total, or restart its clock.
+                shown = label, total
+                for old in bar.task_ids:
+                    bar.remove_task(old)
+                bar.add_task(printable(label), total=total)
+            bar.update(bar.task_ids[0], completed=done)
+
+        yield report

@@ -16,10 +16,8 @@ from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync import EXACT_TIMES, preserving_options
 from scheduler.devices.transports.rsync_output import DiskFull, Item, TransferError, judge
 from scheduler.devices.transports.shell import Shell
-from scheduler.errors import BackupdError
+from scheduler.formats.layout import PROBE_NAME
 from scheduler.formats.marker import Abilities, Keeps
-
-PROBE_NAME = ".probe"
 
 _FIRST, _SECOND = f"{PROBE_NAME}/first", f"{PROBE_NAME}/second"
 _OWNER = 54321
@@ -58,7 +56,7 @@ def probe(transport: Transport, scratch_parent: str) -> Abilities:
 
 def require_fit(device: Device, abilities: Abilities) -> None:
     if abilities.basis is None and not device.in_place:
-        raise BackupdError(
+        raise TransferError(
             f"{device.name} cannot make hard links, which a crash-safe overwrite needs",
             hint="format it with ext4 or the like, or set `overwrite: in-place` for this device",
         )

@@ -5,6 +5,7 @@ import stat
 from scheduler.formats.manifest import MANIFEST_NAME
 from scheduler.formats.marker import MARKER_NAME, Keeps, TreeName
 
+PROBE_NAME = ".probe"  # There only during a trial run.
 NOTE_NAME = "RESTORE.txt"
 NOTE = f"""\
 This directory holds one backup, made by backupd. You do not need backupd to get it back.

@@ -27,7 +27,7 @@ class Stat(NamedTuple):
     links: int  # 0 for a directory.
     size: int  # 0 for a directory; the device number for a device node.
     mtime_ns: int
-    ctime_ns: int  # 0: the file would not hold still, and never counts as unchanged.
+    ctime_ns: int  # 0: it was not stored as it should be, and never counts as unchanged.
     inode: int
 
     @property
@@ -212,6 +212,12 @@ class Listing:
 
 def is_within(path: bytes, top: bytes) -> bool:
     return path == top or path.startswith(top + b"/")
+
+
+def parents_of(path: bytes) -> Iterator[bytes]:
+    """The nearest first, without the root."""
+    while path := path.rpartition(b"/")[0]:
+        yield path
 
 
 def stored_path(path: str) -> bytes:

@@ -59,7 +59,7 @@ def bisect(
     """Assumes that an infection, once there, is in every later backup."""
     candidates, unknown = find_candidates(job, job.config.devices)
     if not candidates:
-        raise no_backup_error(unknown)
+        raise no_backup_error(job, unknown)
     result, open_question = Bisection(), candidates[::-1]
     local = [it.device.location for it in candidates if not it.problem]
     shield = _shield([place.path for place in local if place.transport == "local"])

@@ -12,7 +12,7 @@ from scheduler.devices.transports.base import Transport
 from scheduler.errors import BackupdError
 from scheduler.formats.layout import files_of
 from scheduler.formats.manifest import Manifest
-from scheduler.formats.marker import TREE_NAMES, Backup, Damaged
+from scheduler.formats.marker import MARKER_NAME, TREE_NAMES, Backup, Damaged
 from scheduler.job import Job
 from scheduler.state import locks
 from scheduler.system.pulse import Pulse, Report
@@ -64,7 +64,7 @@ def find_candidates(job: Job, devices: Sequence[Device]) -> tuple[list[Candidate
 def open_backup(job: Job, device: Device, report: Report | None = None) -> Iterator[OpenBackup]:
     with locks.reading(job.config.state_dir, device.name), looking(job, [device]) as (look,):
         if not _is_legible(job, look):
-            raise look.refusal()
+            raise no_backup_error(job, [look])
         transport = look.transport
         transport.rsync.pulse = pulse = Pulse(job.config.stall_timeout_s, report)
         pulse.step(f"reading the manifest of {device.name}")
@@ -96,11 +96,14 @@ def devices_with_backups(job: Job) -> list[Device]:
     if not known:
         candidates, unknown = find_candidates(job, job.config.devices)
         if not (known := [it.device for it in candidates]):
-            raise no_backup_error(unknown)
+            raise no_backup_error(job, unknown)
     return known
 
 
-def no_backup_error(unknown: Sequence[Look]) -> BackupdError:
+def no_backup_error(job: Job, unknown: Sequence[Look]) -> BackupdError:
+    if unknown and not job.config.path and (unknown[0].is_vacant or unknown[0].presence == "unclaimed"):
+        place = unknown[0].device.location
+        return BackupdError(f"there is no backup at {place}", f"give the directory that holds {MARKER_NAME}")
     return unknown[0].refusal() if unknown else BackupdError("there is no backup yet", "run `backupd backup`")
 
 

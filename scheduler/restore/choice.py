@@ -33,7 +33,7 @@ def choose_backup(job: Job, name: str | None, before: float | None) -> Choice:
         while candidates[0].device != named:
             del candidates[0]
     if not candidates:
-        raise no_backup_error(unknown)
+        raise no_backup_error(job, unknown)
     fitting = [it for it in candidates if before is None or it.backup.stamp.ended < before]
     if not fitting:
         oldest = min(candidates, key=lambda it: it.backup.stamp.ended)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from scheduler.config.model import Location
 from scheduler.devices.transports.rsync import Rsync
 from scheduler.formats.listing import Entry, Listing
+from scheduler.formats.marker import Keeps
 from scheduler.system.files import OPEN_DIRECTORY, make_writable, remove_entry
 from scheduler.system.pulse import Pulse
 
@@ -54,8 +55,14 @@ def staging_parent(listing: Listing, obstacles: Obstacles) -> bytes:
 
 class Placer:
     def __init__(
-        self, listing: Listing, overwrite: bool, is_chosen: Callable[[bytes], bool], pulse: Pulse
+        self,
+        listing: Listing,
+        keeps: Keeps,
+        overwrite: bool,
+        is_chosen: Callable[[bytes], bool],
+        pulse: Pulse,
     ) -> None:
+        self._keeps = keeps
         self._listing, self._overwrite, self._is_chosen, self._pulse = listing, overwrite, is_chosen, pulse
 
     def place(self, staging: bytes, target: bytes) -> None:
@@ -87,7 +94,16 @@ class Placer:
                     make_writable(theirs)
             self._merge(entry.path, ours, theirs)
             if takes_attributes:
+                self._drop_newer_xattrs(ours, theirs)
                 _copy_attributes(entry, ours, theirs)
+
+    def _drop_newer_xattrs(self, staged_fd: int, target_fd: int) -> None:
+        """An intruder's ACL must not outlive the restore. Only kinds that the device keeps."""
+        kinds = (*(["system.posix_acl"] * self._keeps.acls), *(["user."] * self._keeps.xattrs))
+        with suppress(OSError):
+            for name in set(os.listxattr(target_fd)).difference(os.listxattr(staged_fd)):
+                if name.startswith(kinds):
+                    os.removexattr(target_fd, name)
 
     def _move(self, entry: Entry, staging_fd: int, target_fd: int) -> None:
         name, mode = entry.name, stat.S_IMODE(entry.stat.mode)

@@ -73,7 +73,7 @@ def _mend(job: Job, job_id: str, look: Look) -> str | None:
     identity = identity_for(job, job_id, look.device)
     is_renamed = marker.identity.device != identity.device
     if is_renamed and any(marker.identity.device == it.name for it in job.config.devices):
-        return None  # Swapped, not renamed.
+        return None  # Swapped, or renamed to a name that was in use.
     lacks_manifest = marker.backup and not transport.existing([manifest_of(marker.backup.tree)])
     if lacks_manifest and (action := _rewrite_marker(job, job_id, look)):
         return action

@@ -84,7 +84,13 @@ def _fetch_and_place(
         staging = Staging(opened, listing, directory)
         pulse.watch(partial(staging.fetch, paths))
         pulse.watch(staging.mend)
-        pulse.watch(partial(Placer(listing, overwrite, is_chosen, pulse).place, directory, target))
+        pulse.watch(
+            partial(
+                Placer(listing, opened.manifest.header.keeps, overwrite, is_chosen, pulse).place,
+                directory,
+                target,
+            )
+        )
     finally:
         remove_entry(private)
     if (

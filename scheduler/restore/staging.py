@@ -7,7 +7,7 @@ from contextlib import closing
 
 from scheduler.devices.transports.rsync import literal_pattern, preserving_options
 from scheduler.devices.transports.rsync_output import MENDED_BY_RESTORE, Item, judge
-from scheduler.formats.listing import Entry, Listing
+from scheduler.formats.listing import Entry, Listing, parents_of, stored_path
 from scheduler.restore.catalog import OpenBackup
 from scheduler.restore.verify import Damage
 from scheduler.system.files import OPEN_DIRECTORY, Cursor, hash_file, make_writable, remove_entry
@@ -23,6 +23,9 @@ class Staging:
         self._opened, self._listing, self._directory = opened, listing, directory
         self._pulse = opened.transport.pulse
         self._attribute_failures = 0
+        self._above_sources = {
+            it for path in opened.manifest.header.sources for it in parents_of(stored_path(path))
+        }
 
     def fetch(self, paths: Sequence[bytes]) -> None:
         transport, header = self._opened.transport, self._opened.manifest.header
@@ -114,7 +117,7 @@ class Staging:
             try:
                 os.chown(name, expected.uid, expected.gid, dir_fd=fd, follow_symlinks=False)
             except (OSError, OverflowError):
-                self._attribute_failures += 1
+                self._attribute_failures += entry.path not in self._above_sources
                 mode &= ~(stat.S_ISUID | stat.S_ISGID)  # They would grant our rights, not the owner's.
         try:
             if expected.kind != stat.S_IFLNK and (is_other_owner or stat.S_IMODE(found.st_mode) != mode):
@@ -129,6 +132,6 @@ def _selecting(paths: Sequence[bytes]) -> list[bytes]:
     """As filter rules: with --files-from, rsync's recursion takes half as long again."""
     if paths == [b""]:
         return []
-    ways = {path[:end] for path in paths for end, byte in enumerate(path + b"/") if end and byte == ord("/")}
+    ways = {it for path in paths for it in (path, *parents_of(path))}
     wanted = [*map(literal_pattern, sorted(ways)), *(literal_pattern(path, b"/**") for path in paths)]
     return [*(b"--filter=+ " + pattern for pattern in wanted), b"--exclude=*"]

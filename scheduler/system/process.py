@@ -1,9 +1,11 @@
 """Child processes that never outlive us, even after `kill -9`."""
 
 import os
+import re
 import selectors
 import signal
 import subprocess
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -18,7 +20,9 @@ Stream = int | IO[bytes]
 # Locks that must stay held until our children are dead too.
 guarded_fds: set[int] = set()
 
-_KEPT_STDERR_BYTES = 8 << 20
+_KEPT_LINES_OF_A_KIND = 200
+_KEPT_LINES = 20_000
+_QUOTED = re.compile(rb'".*"')
 # The pipe closes when we die, however we die. Unlike a parent-death signal, this reaches
 # grandchildren, and does not fire when the thread that started the child ends.
 _GUARDIAN = ("/bin/sh", "-c", "trap '' TERM INT HUP; read _; kill -s KILL 0")
@@ -87,6 +91,28 @@ class Child:
         self.close()
 
 
+class _Complaints:
+    """Error output in bounded memory. Of lines that differ only in a quoted name, the first few are kept."""
+
+    def __init__(self) -> None:
+        self._lines: list[bytes] = []
+        self._rest = b""
+        self._counts: Counter[bytes] = Counter()
+
+    def add(self, chunk: bytes) -> None:
+        *lines, self._rest = (self._rest + chunk).split(b"\n")
+        for line in lines:
+            if len(self._lines) >= _KEPT_LINES:
+                self._lines[-1] = b"too many errors to tell"
+                return
+            self._counts[kind := _QUOTED.sub(b"", line)] += 1
+            if self._counts[kind] <= _KEPT_LINES_OF_A_KIND:
+                self._lines.append(line)
+
+    def text(self) -> bytes:
+        return b"\n".join((*self._lines, self._rest))
+
+
 def run_streaming(
     argv: Argv,
     pulse: Pulse,
@@ -97,7 +123,7 @@ def run_streaming(
     separator: bytes = b"\n",
 ) -> tuple[int, bytes]:
     """Hand on each line of output as it comes. Return the exit code and the error output."""
-    errors, rest, bytes_read = bytearray(), b"", 0
+    errors, rest, bytes_read = _Complaints(), b"", 0
     with Child(argv, stdin=stdin, env=env) as child, selectors.DefaultSelector() as selector:
         process = child.process
         assert process.stdout is not None
@@ -116,14 +142,13 @@ def run_streaming(
                 if not chunk:
                     selector.unregister(key.fileobj)
                 elif key.fileobj is process.stderr:
-                    errors += chunk
-                    del errors[:-_KEPT_STDERR_BYTES]
+                    errors.add(chunk)
                 else:
                     pulse.beat()
                     *lines, rest = (rest + chunk).split(separator)
                     for line in lines:
                         on_line(line)
-        return process.wait(), bytes(errors)
+        return process.wait(), errors.text()
 
 
 def _bytes_read_by(pid: int) -> int:

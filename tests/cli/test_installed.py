@@ -20,7 +20,7 @@ SYSTEM_PYTHON = "/usr/bin/python3"  # Any user may run this one.
 def run(*argv, **options):
     done = subprocess.run(list(map(str, argv)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+    return done.stdout + done.stderr
 
 
 @pytest.fixture
@@ -84,5 +84,5 @@ def test_it_does_the_main_job(origin, home):
     assert "learned" in run(*backupd, "status", **options)
     run(*backupd, "verify", **options)
     for _ in range(2):
-        run(*backupd, "restore", "--to", "back", "--overwrite", source, **options)
+        assert "warning" not in run(*backupd, "restore", "--to", "back", "--overwrite", source, **options)
         assert describe(Path(work, "back", *source.parts[1:])) == describe(source)

@@ -137,6 +137,8 @@ def test_a_device_that_keeps_failing_does_not_stop_the_others(world, mounts):
 def test_in_place_needs_no_room_beside_the_old_backup(world, mounts):
     world.add_device(directory=mounts.tmpfs(world.top / "small", "3m"), overwrite="in-place")
     world.set_up(["local"])
+    with open(world.source / "sparse", "wb") as file:
+        file.truncate(20_000)
     world.backup("d2")
     for _ in range(3):
         (world.source / "large").write_bytes(os.urandom(2_000_000))
@@ -251,3 +253,39 @@ def test_a_spare_that_someone_tidied_is_rebuilt(world, kind, part):
     shutil.rmtree(spare / "dir0" if part == "dir0" else world.directories["d1"] / "a")
     assert world.attempt("d1").succeeded
     assert world.restored("d1") == describe(world.source)
+
+
+def test_a_failure_that_repeats_empties_one_in_place_device_only(world, mounts):
+    for _ in range(3):
+        name = world.add_device("ssh", overwrite="in-place")  # Whose room cannot be checked beforehand.
+        mounts.tmpfs(world.directories[name], "1m")
+    world.set_up([], policy="round-robin")
+    expected, times = world.fill_devices(), world.backup_times()
+    (world.source / "large").write_bytes(os.urandom(2_000_000))
+    world.clock.now += DAY
+    assert [world.attempt(after_s=600).device for _ in range(4)] == ["d1", "d1", "d1", None]
+    del expected["d1"]
+    world.assert_intact(expected, times)
+
+
+def test_an_in_place_device_with_the_only_sound_backup_is_planned_around(world):
+    world.add_device(overwrite="in-place")
+    world.set_up(["local"], policy="round-robin")
+    world.fill_devices()
+    rewrite_keeping_size_and_time(world.stored("d2") / "dir0" / "file0.txt")
+    world.run("verify", expect=1)
+    assert [world.backup().device for _ in range(2)] == ["d2", "d1"]
+
+
+def test_an_attribute_that_does_not_fit_is_named_by_every_backup(world, mounts):
+    mounts.tmpfs(world.source)
+    world.add_device(directory=mounts.new_ext4(world.top / "disk.img", world.top / "disk") / "backup")
+    world.set_up(["local"])
+    try:
+        os.setxattr(large := world.source / "dir0" / "file0.txt", "user.large", bytes(20_000))
+    except OSError:
+        pytest.skip("needs a tmpfs with user attributes, as in Linux 6.6")
+    for _ in range(3):
+        assert world.backup("d1").warnings[0].startswith(f"1 path stored without some attribute: {large} (")
+    os.removexattr(large, "user.large")
+    assert world.backup("d1").warnings == ()

@@ -155,3 +155,12 @@ def test_repetition_cannot_flush_history(world):
     assert {world.backup(after_s=3600).device for _ in range(15)} == {"d2"}
     assert world.backup_times() == before | {"d2": world.clock.now}
     assert world.job().history().backup_count == count
+
+
+@pytest.mark.parametrize(("first_line", "expect"), [("", 0), ("rsync: [receiver] write failed", 1)])
+def test_a_flood_of_complaints_neither_fails_a_backup_nor_hides_a_failure(world, first_line, expect):
+    world.set_up()
+    complaint = f'rsync: [sender] send_files failed to open "{"x" * 200}%g": Permission denied (13)'
+    flood = f"seq -f '{complaint}' 50000"
+    world.put_on_path("rsync", f'{RSYNC} "$@"; echo "{first_line}" >&2; {flood} >&2; exit 23')
+    assert first_line in world.run("backup", expect=expect).stderr

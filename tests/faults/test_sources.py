@@ -197,3 +197,50 @@ def test_a_time_beyond_the_year_2262_is_no_obstacle(world):
     os.utime(world.source / "dir0" / "file0.txt", (0, 10_000_000_000))
     world.backup("d1")
     assert world.restored("d1", skip=["mtime"]) == describe(world.source, skip=["mtime"])
+
+
+def test_a_copy_of_a_marker_does_not_hide_its_directory(world):
+    world.set_up()
+    shutil.copy(world.directories["d1"] / "backupd.json", world.source / "dir0")
+    world.backup("d1")
+    assert world.restored("d1") == describe(world.source)
+
+
+def test_a_symlink_too_long_for_rsync_is_left_out_and_named(world):
+    world.set_up()
+    (deep := world.source.joinpath(*["d" * 200] * 7)).mkdir(parents=True)
+    (deep / "long").symlink_to("t" * 4000)
+    (deep / "fits").symlink_to("t" * 3000)
+    for _ in range(2):
+        assert "/long (its path and target are too long)" in world.backup("d1").warnings[0]
+    assert os.listdir(world.stored("d1") / deep.relative_to(world.source)) == ["fits"]
+
+
+@pytest.mark.parametrize("kind", ["local", "daemon"])
+def test_a_symlink_retargeted_after_the_scan_is_recorded_as_stored(world, kind):
+    world.set_up([kind, "local"])
+    (link := world.source / "link").symlink_to("one")
+    world.backup("d1")
+    fill_plain(world.source / "more", 40)
+    world.backup("d1", report=before_step("copying", lambda: (link.unlink(), link.symlink_to("two"))))
+    world.run("verify")
+
+
+def test_an_exclude_pattern_that_swallows_a_source_is_named(world):
+    world.set_up(exclude=[f"{world.source}/***"])
+    run = world.backup()
+    assert run.degraded
+    assert run.warnings[0].startswith(f"all of the source {world.source} is left out")
+    world.configure(exclude=[])
+    world.backup()
+    world.configure(exclude=[f"{world.source}/**"])
+    assert "check `exclude`" in world.attempt().hint
+
+
+def test_a_pull_skips_other_filesystems_if_told_to(world, mounts):
+    fill_plain(remote := world.servers.root / world.top.name)
+    (mounts.tmpfs(remote / "mounted") / "inside").touch()
+    world.source = remote
+    world.set_up(fill=None, sources=[world.servers.place("ssh", remote.name)], cross_mounts=False)
+    world.backup("d1")
+    assert os.listdir(world.stored("d1") / "mounted") == []

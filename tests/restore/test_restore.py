@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 from datetime import UTC, datetime
 
 import pytest
@@ -58,6 +59,8 @@ def test_a_restore_over_the_source_itself_mends_it(world):
     expected, above = describe(world.source), world.top.parent.stat().st_mode
     (world.source / "dir0" / "file0.txt").write_text("ruined")
     (world.source / "dir1").chmod(0o700)
+    subprocess.run(["setfacl", "-m", "u:4444:rwx", "-m", "d:u:4444:rwx", world.source / "dir0"], check=True)
+    os.setxattr(world.source / "dir0", "user.planted", b"")
     shutil.rmtree(world.source / "dir2")
     world.run("restore", "--to", "/", "--overwrite", world.source)
     assert describe(world.source) == expected
@@ -150,3 +153,13 @@ def test_a_device_that_is_being_read_is_not_overwritten(world):
     with open_backup(job, job.device("d1")):
         assert "is being read" in world.attempt("d1").error
     world.backup("d1")
+
+
+def test_a_wrong_place_or_an_empty_target_is_explained(world):
+    world.set_up()
+    world.backup("d1")
+    for place in (world.directories["d1"] / "a", world.top / "missing"):
+        assert world.run("restore", "--from", place, "--to", world.new_directory(), expect=1).stderr == (
+            f"error: there is no backup at {place}\nhint: give the directory that holds backupd.json\n"
+        )
+    assert "--to is empty" in world.run("restore", "--to", "", expect=2, cwd=world.top).stderr

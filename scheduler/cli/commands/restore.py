@@ -47,6 +47,8 @@ def command(
     """Restore a backup, or some paths, checking every file."""
     if device is not None and before is not None:
         raise UsageError("give --device or --before, not both")
+    if not target:
+        raise UsageError("--to is empty", hint="for the current directory, write --to .")
     job = reader_job(**place)
     unwind_on_termination()
     moment = typed_moment("--before", before, job.clock())

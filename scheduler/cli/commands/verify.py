@@ -53,7 +53,7 @@ def command(names: tuple[str, ...], as_json: bool, **place: str | None) -> None:
 def _all_devices(job: Job) -> tuple[list[Device], dict[str, str]]:
     candidates, unknown = find_candidates(job, job.config.devices)
     if not candidates:
-        raise no_backup_error(unknown)
+        raise no_backup_error(job, unknown)
     skipped = {it.device.name: it.problem for it in candidates if it.problem}
     skipped |= {look.device.name: look.problem for look in unknown if look.presence == "absent"}
     holding = {it.device for it in candidates} | {look.device for look in unknown}

@@ -11,6 +11,7 @@ from itertools import islice
 from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync_output import TransferError, failure, judge, unescape
 from scheduler.devices.transports.shell import Shell
+from scheduler.formats.listing import parents_of
 
 _PATHS_PER_CALL = 10_000
 _IN_MEMORY = "/dev/shm"  # On a disk, a thousand empty directories are slow to make and remove.
@@ -156,11 +157,4 @@ class RemoteTransport(Transport):
 def _topmost(paths: list[bytes]) -> list[bytes]:
     """Leave out what lies below another path: its parent in the skeleton would keep that path alive."""
     listed = set(paths)
-
-    def is_covered(path: bytes) -> bool:
-        while path := path.rpartition(b"/")[0]:
-            if path in listed:
-                return True
-        return False
-
-    return [path for path in paths if not is_covered(path)]
+    return [path for path in paths if listed.isdisjoint(parents_of(path))]

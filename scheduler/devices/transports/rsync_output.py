@@ -3,6 +3,7 @@
 import os
 import re
 import stat
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from scheduler.errors import BackupdError
@@ -27,6 +28,7 @@ _UNREADABLE = re.compile(
 )
 _DISCARDED = re.compile(r"^rsync: \[sender\] read errors mapping|failed verification -- update discarded")
 _ATTRIBUTE = re.compile(r"^rsync: \[(receiver|generator)\] (rsync_xal_set|set_acl|chown|chgrp)\b")
+_NAMED = re.compile(rb'"(.+?)"[ ,)]|\((.+), ACL_TYPE')
 _DISK_FULL = re.compile(r"No space left on device|Disk quota exceeded")
 _HINTS = {
     "Host key verification failed": "put the host's key into known_hosts, once you have checked it",
@@ -95,6 +97,15 @@ def parse_item(line: bytes) -> Item | None:
         leader=b"/" + unescape(link[4:]) if link.startswith(b" => ") else None,
         target=unescape(link[4:]) if link.startswith(b" -> ") else None,
     )
+
+
+def paths_meant_by(complaint: str) -> Iterator[bytes]:
+    """Guesses, longest first. The receiver names its temporary file, from a root that we do not know."""
+    if match := _NAMED.search(os.fsencode(complaint)):
+        *parents, name = unescape(match[1] or match[2]).strip(b"/").split(b"/")
+        for start in range(len(parents) + 1):
+            parent = b"/".join((b"", *parents[start:], b""))
+            yield from (parent + it for it in (name, name[1:-7], name[:-7]))
 
 
 def judge(action: str, exit_code: int, stderr: bytes, excused: re.Pattern[str] = _VANISHED) -> Complaints:

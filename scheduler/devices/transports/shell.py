@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from scheduler.devices.transports.rsync import Rsync
 from scheduler.devices.transports.rsync_output import failure
 from scheduler.devices.transports.ssh import destination_of
+from scheduler.formats.listing import parents_of
 from scheduler.system.process import run_streaming
 
 _NO_SYMLINKS = """xargs -0 sh -c 'for path; do test ! -L "$path" || exit 255; done' sh"""
@@ -37,10 +38,7 @@ class Shell:
 
     def _require_real_parents(self, trees: Sequence[str], paths: Iterable[bytes]) -> None:
         """rm and cp would follow a symlink out of the tree."""
-        parents: set[bytes] = set()
-        for path in paths:
-            while (path := path.rpartition(b"/")[0]) and path not in parents:
-                parents.add(path)
+        parents = {parent for path in paths for parent in parents_of(path)}
         tops = [os.fsencode(tree) for tree in trees]
         ways = (top + parent for top in tops for parent in (b"", *parents))
         self._run("check", _NO_SYMLINKS, (*map(os.path.dirname, tops), *ways))
