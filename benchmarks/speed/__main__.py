@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -143,17 +144,20 @@ def main() -> None:
     parser.add_argument("--tree", type=Path, required=True, help="a real tree of at least 100,000 entries")
     parser.add_argument("--work", default="/var/tmp", help="on the filesystem to measure; needs much room")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--keep", action="store_true", help="leave all that was written")
     parser.add_argument("parts", nargs="*", default=PARTS, metavar="PART", help=", ".join(PARTS))
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
-    with tempfile.TemporaryDirectory(prefix="backupd-speed-", dir=options.work) as top:
-        bench = Bench(Path(top), options.tree, options.rounds)
-        try:
-            for part in options.parts:
-                getattr(bench, part)()
-        finally:
-            bench.servers.stop()
+    top = Path(tempfile.mkdtemp(prefix="backupd-speed-", dir=options.work))
+    bench = Bench(top, options.tree, options.rounds)
+    try:
+        for part in options.parts:
+            getattr(bench, part)()
+    finally:
+        bench.servers.stop()
+        if not options.keep:
+            shutil.rmtree(top)
 
 
 main()

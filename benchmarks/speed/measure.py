@@ -44,20 +44,14 @@ def race(
 
 
 def resident_mb(pid: int) -> float:
-    """Of a process and all its descendants."""
+    """Of a process and all its descendants. A page that several share counts once."""
     total = 0.0
     with suppress(OSError):
-        total += int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 1e6
+        sizes = Path(f"/proc/{pid}/smaps_rollup").read_text()
+        total += int(sizes.partition("\nPss:")[2].split(maxsplit=1)[0]) * 1024 / 1e6 if sizes else 0
         for task in Path(f"/proc/{pid}/task").iterdir():
-            for child in (task / "children").read_text().split():
-                # Until it has called exec, a child shows its parent's memory as its own.
-                if os.readlink(f"/proc/{child}/exe") != os.readlink(f"/proc/{pid}/exe") or _is_rsync(child):
-                    total += resident_mb(int(child))
+            total += sum(resident_mb(int(child)) for child in (task / "children").read_text().split())
     return total
-
-
-def _is_rsync(pid: str) -> bool:
-    return Path(f"/proc/{pid}/comm").read_text().startswith("rsync")
 
 
 def timed_with_peak(command: Command) -> tuple[float, float]:
@@ -67,7 +61,7 @@ def timed_with_peak(command: Command) -> tuple[float, float]:
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
         peak_mb = max(peak_mb, resident_mb(process.pid))
-        time.sleep(0.02)
+        time.sleep(0.1)
     process.returncode = os.waitstatus_to_exitcode(ended[1])
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)

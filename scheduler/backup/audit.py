@@ -1,6 +1,7 @@
 """The last look at a tree before it is committed."""
 
 from scheduler.devices.transports.base import Transport
+from scheduler.devices.transports.local import LocalTransport
 from scheduler.formats.layout import kinds_left_out
 from scheduler.formats.listing import Listing
 
@@ -8,6 +9,8 @@ from scheduler.formats.listing import Listing
 def find_mismatch(transport: Transport, listing: Listing, tree: str) -> str | None:
     """How the tree's names differ from the listing's, if they do: someone may have tidied the spare."""
     left_out = kinds_left_out(transport.abilities.keeps)
+    if isinstance(transport, LocalTransport) and transport.holds_exactly(tree, listing.directories.values()):
+        return None  # The same answer in half the time.
     found = expected = balance = 0
 
     def add(path: bytes) -> None:

@@ -14,6 +14,7 @@ LINK = 4  # Unchanged, but missing from the spare tree.
 SENT = 8  # Copied, and not yet known to have held still meanwhile.
 STALE = 16  # The spare tree may hold something wrong at this path.
 GONE = 32  # Leaves the listing.
+ONLY_TIME = 64  # With COPY: of this directory's attributes, none but the time is wrong.
 
 # How the tree to be written relates to the old backup: tables from an unchanged entry's old mark to its new.
 TWIN = bytes(LINK if mark & FRESH else 0 for mark in range(256))
@@ -51,7 +52,7 @@ def mark_changes(
 def touch_directory(listing: Listing, path: bytes, more: int = 0) -> None:
     """Adding or removing a name changes a directory's time, which must then be set again."""
     if entry := listing.find(path):
-        entry.mark |= COPY | more
+        entry.mark |= COPY | more | (0 if entry.mark else ONLY_TIME)
 
 
 def mark_whole_groups(listing: Listing, mark: int) -> None:

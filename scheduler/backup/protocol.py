@@ -21,7 +21,6 @@ from scheduler.backup.scan import Scan
 from scheduler.backup.stage import Stage
 from scheduler.devices.manifests import ManifestCache
 from scheduler.devices.transports.base import Transport
-from scheduler.devices.transports.local import LocalTransport
 from scheduler.devices.transports.rsync_output import DiskFull, TransferError
 from scheduler.errors import BackupdError
 from scheduler.formats.layout import files_of, manifest_of
@@ -197,7 +196,7 @@ class Overwrite:
         self._transport.remove_paths(files_of(self._old.tree), self._obsolete())
         self._transport.flush()
         self._pulse.step("marking the end")
-        self._write_marker(replace(self._marker, spare_ready=True), durable=False)
+        self._write_marker(replace(self._marker, spare_ready=True))
 
     def _obsolete(self) -> Iterator[bytes]:
         return compare.obsolete_paths(self._scan.listing, self._basis.directories() if self._basis else ())
@@ -207,13 +206,11 @@ class Overwrite:
         self._transport.delete(manifest_of(tree))
         self._transport.delete(tree)
 
-    def _write_marker(self, marker: Marker, durable: bool = True) -> None:
+    def _write_marker(self, marker: Marker) -> None:
         self._pulse.check()
         self._marker = marker = replace(marker, hold=self._job.state.holds.get(self._device.name))
         self._transport.write_marker(marker)
         self._job.record_marker(self._device, marker)
-        if durable and not isinstance(self._transport, LocalTransport):
-            self._transport.flush()  # rsync never syncs the directory in which it renamed.
 
     def _require_same_device(self) -> None:
         """A far end may have unmounted or swapped its disk since we last looked."""

@@ -1,32 +1,21 @@
 """Reads the metadata of everything in the sources."""
 
 import os
-import stat
-import struct
-from contextlib import suppress
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
-from scheduler.backup.exclude import compile_excludes
-from scheduler.backup.findings import Findings, Trouble
+from scheduler.backup.findings import Findings
 from scheduler.backup.roots import Root, Roots
+from scheduler.backup.walker import Found, Walker
 from scheduler.config.model import Config
 from scheduler.errors import BackupdError
-from scheduler.formats.layout import NOTE_NAME, PROBE_NAME
-from scheduler.formats.listing import STAT, Directory, Listing, stat_of, stored_path
-from scheduler.formats.marker import MARKER_NAME, MAX_MARKER_BYTES, TREE_NAMES, decode_marker
-from scheduler.system.files import open_regular
+from scheduler.formats.listing import STAT, Directory, Listing, stat_of
+from scheduler.system.forking import MOST_SHARES, map_in_two_processes
 from scheduler.system.pulse import Pulse
 
-# Past these rsync fails as a whole: it reports a path and its link's target in 5,120 bytes.
-_LONGEST_DIRECTORY_PATH = 2000
-_LONGEST_PATH_AND_TARGET = 4800
-_DEEPEST_DIRECTORY = 200
-_MARKER = os.fsencode(MARKER_NAME)
-_DEVICE_NAMES = set(map(os.fsencode, (MARKER_NAME, NOTE_NAME, PROBE_NAME, *TREE_NAMES, "lost+found")))
-_KERNEL_FILESYSTEMS = frozenset(
-    "proc sysfs devtmpfs devpts cgroup cgroup2 debugfs tracefs securityfs pstore bpf configfs "  # noqa: SIM905
-    "fusectl mqueue hugetlbfs binfmt_misc efivarfs nsfs rpc_pipefs selinuxfs".split()
-)
+_DIRECTORIES_WORTH_SHARING = 200
 
 
 @dataclass
@@ -46,172 +35,57 @@ class Scan:
 
 def scan_sources(config: Config, roots: Roots, job_id: str, pulse: Pulse, findings: Findings) -> Scan:
     pulse.step("scanning the sources")
-    scanner = _Scanner(config, roots, job_id, pulse, findings)
-    scanner.add_spine()
+    scan = Scan(roots, config.exclude, Listing(_read_spine(roots)))
     for root in roots.all:
-        scanner.add_source(root)
-    scanner.take_out_own_directories()
-    return scanner.scan
+        for found in _read_source(Walker(config, job_id, pulse.beat), root, pulse):
+            scan.listing.directories.update((it.path, it) for it in found.directories)
+            scan.left_out += found.left_out
+            scan.not_entered += found.not_entered
+            scan.mounts += found.mounts
+            scan.hole_bytes += found.hole_bytes
+            for trouble in found.troubles:
+                findings.add(*trouble)
+    for entry in filter(None, map(scan.listing.find, scan.left_out)):
+        entry.mark = 1
+    scan.listing.drop_marked(1)
+    return scan
 
 
-def unreadable_source(root: Root, error: OSError) -> BackupdError:
+def _read_spine(roots: Roots) -> Iterator[Directory]:
+    """The directories above the sources, each with only the entries that lead to one."""
+    children: dict[bytes, dict[bytes, bytes]] = {}
+    for root in roots.all:
+        for path in root.lineage():
+            parent, _, name = path.rpartition(b"/")
+            try:
+                found = os.stat(roots.locate(path))
+            except OSError as error:
+                raise _unreadable(root, error) from error
+            children.setdefault(parent, {})[name] = STAT.pack(*stat_of(found))
+    for parent, rows in children.items():
+        names = sorted(rows)
+        yield Directory.of(parent, names, bytearray().join(rows[name] for name in names))
+
+
+def _read_source(walker: Walker, root: Root, pulse: Pulse) -> Iterator[Found]:
+    """Level by level, until there are enough subtrees to keep two processes evenly busy."""
+    try:
+        waiting = deque(walker.read(root, root.stored, follow=True))
+    except OSError as error:
+        raise _unreadable(root, error) from error
+    if os.path.ismount(os.path.realpath(root.live)):
+        walker.found.mounts.append(root.stored)
+    while 0 < len(waiting) < _DIRECTORIES_WORTH_SHARING:
+        waiting += walker.try_to_read(root, waiting.popleft())
+    yield walker.found
+    if tops := sorted(waiting):
+        size = -(-len(tops) // MOST_SHARES)
+        shares = [tops[start : start + size] for start in range(0, len(tops), size)]
+        yield from map_in_two_processes(partial(walker.walk, root), shares, pulse)
+
+
+def _unreadable(root: Root, error: OSError) -> BackupdError:
     return BackupdError(
         f"cannot read the source {root.source.location}: {error.strerror}",
         hint="mount it or mend its permissions, or take it out of `sources`",
     )
-
-
-class _Scanner:
-    def __init__(self, config: Config, roots: Roots, job_id: str, pulse: Pulse, findings: Findings) -> None:
-        self.scan = Scan(roots, config.exclude)
-        self._job_id, self._pulse, self._findings = job_id, pulse, findings
-        self._cross_mounts = config.cross_mounts
-        self._is_excluded = compile_excludes(config.exclude)
-        self._devices = {
-            stored_path(it.location.path) for it in config.devices if it.location.transport == "local"
-        }
-        self._state_directory = os.stat(config.state_dir) if os.path.isdir(config.state_dir) else None
-
-    def add_spine(self) -> None:
-        children: dict[bytes, dict[bytes, bytes]] = {}
-        for root in self.scan.roots.all:
-            for path in root.lineage():
-                parent, _, name = path.rpartition(b"/")
-                try:
-                    found = os.stat(self.scan.roots.locate(path))
-                except OSError as error:
-                    raise unreadable_source(root, error) from error
-                children.setdefault(parent, {})[name] = STAT.pack(*stat_of(found))
-        for parent, rows in children.items():
-            names = sorted(rows)
-            stats = bytearray().join(rows[name] for name in names)
-            self.scan.listing.directories[parent] = Directory.of(parent, names, stats)
-
-    def add_source(self, root: Root) -> None:
-        try:
-            waiting = self._read(root, root.stored, follow=True)
-        except OSError as error:
-            raise unreadable_source(root, error) from error
-        if os.path.ismount(os.path.realpath(root.live)):
-            self.scan.mounts.append(root.stored)
-        while waiting:
-            path = waiting.pop()
-            try:
-                waiting += self._read(root, path, follow=False)
-            except OSError as error:
-                has_vanished = isinstance(error, FileNotFoundError | NotADirectoryError)
-                self._store_empty(
-                    path, Trouble.VANISHED if has_vanished else Trouble.UNREADABLE, error.strerror
-                )
-
-    def take_out_own_directories(self) -> None:
-        for path in self.scan.left_out:
-            if entry := self.scan.listing.find(path):
-                entry.mark = 1
-        self.scan.listing.drop_marked(1)
-
-    def _read(self, root: Root, path: bytes, follow: bool) -> list[bytes]:
-        """List one directory. Return the subdirectories to read, the first one last."""
-        if len(root.prefix + path) > _LONGEST_DIRECTORY_PATH or path.count(b"/") > _DEEPEST_DIRECTORY:
-            raise OSError(0, "nested too deeply")
-        live = root.prefix + path + b"/"
-        fd = os.open(live if follow else live[:-1], os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-        try:
-            names = sorted(os.listdir(live))
-            if not follow and _MARKER in names and self._is_own_device(fd, names):
-                self.scan.left_out.append(path)
-                return []
-            subdirectories = self._stat_entries(path, fd, names)
-            filesystem = os.fstat(fd).st_dev if subdirectories else 0
-        finally:
-            os.close(fd)
-        self._pulse.beat(len(names))
-        return [it for it, found in reversed(subdirectories) if self._should_enter(it, found, filesystem)]
-
-    def _stat_entries(self, path: bytes, fd: int, names: list[bytes]) -> list[tuple[bytes, os.stat_result]]:
-        """The hot loop: it runs once for every file."""
-        kept, stats, targets, subdirectories = [], bytearray(), {}, []
-        lstat, pack, is_excluded, parent = os.lstat, STAT.pack, self._is_excluded, path + b"/"
-        for name in names:
-            try:
-                it = lstat(name, dir_fd=fd)
-                kind = it.st_mode & 0o170000
-                if is_excluded and is_excluded(parent + name, kind == stat.S_IFDIR):
-                    continue
-                if kind == stat.S_IFREG:
-                    size = it.st_size
-                    stats += pack(
-                        it.st_mode,
-                        it.st_uid,
-                        it.st_gid,
-                        it.st_nlink,
-                        size,
-                        it.st_mtime_ns,
-                        it.st_ctime_ns,
-                        it.st_ino,
-                    )
-                    if size > 8192 and it.st_blocks * 512 < size - 4096:
-                        self.scan.hole_bytes += size - it.st_blocks * 512
-                else:
-                    if kind == stat.S_IFDIR:
-                        subdirectories.append((parent + name, it))
-                    elif kind == stat.S_IFLNK:
-                        targets[name] = self._read_link(parent, name, fd)
-                    stats += pack(*stat_of(it))
-            except struct.error:  # A time beyond the year 2262.
-                stats += pack(*stat_of(it))
-            except OSError as error:
-                self._note_unstatable(parent + name, error)
-                continue
-            kept.append(name)
-        self.scan.listing.directories[path] = Directory.of(path, kept, stats, targets or None)
-        return subdirectories
-
-    def _read_link(self, parent: bytes, name: bytes, fd: int) -> bytes:
-        target = os.readlink(name, dir_fd=fd)
-        if len(parent) + len(name) + len(target) > _LONGEST_PATH_AND_TARGET:
-            self.scan.left_out.append(parent + name)
-            raise OSError(0, "its path and target are too long")
-        return target
-
-    def _note_unstatable(self, path: bytes, error: OSError) -> None:
-        is_excluded = self._is_excluded and (self._is_excluded(path, True) or self._is_excluded(path, False))
-        if not is_excluded and not isinstance(error, FileNotFoundError):
-            self._findings.add(Trouble.UNREADABLE, path, error.strerror)
-
-    def _should_enter(self, path: bytes, found: os.stat_result, parent_filesystem: int) -> bool:
-        if path in self._devices or (
-            self._state_directory and os.path.samestat(found, self._state_directory)
-        ):
-            self.scan.left_out.append(path)
-            return False
-        if found.st_dev == parent_filesystem:
-            return True
-        kind = _filesystem_type(found.st_dev)
-        if self._cross_mounts and kind not in _KERNEL_FILESYSTEMS:
-            self.scan.mounts.append(path)
-            return True
-        self._store_empty(path, Trouble.OTHER_FILESYSTEM, kind)
-        return False
-
-    def _store_empty(self, path: bytes, trouble: Trouble, cause: str | None) -> None:
-        self.scan.listing.directories[path] = Directory.of(path, [], bytearray())
-        self.scan.not_entered.append(path)
-        self._findings.add(trouble, path, cause)
-
-    def _is_own_device(self, fd: int, names: list[bytes]) -> bool:
-        """Finds a device that lies in a source under another name: a bind mount, or ssh to this host."""
-        if not all(name in _DEVICE_NAMES or name.startswith(b"." + _MARKER) for name in names):
-            return False  # Someone's own directory, with a copy of a marker in it.
-        with suppress(OSError, BackupdError), open_regular(_MARKER, fd) as file:
-            return decode_marker(file.read(MAX_MARKER_BYTES)).identity.job == self._job_id
-        return False
-
-
-def _filesystem_type(device_number: int) -> str | None:
-    number = f"{os.major(device_number)}:{os.minor(device_number)}"
-    with suppress(OSError), open("/proc/self/mountinfo", errors="replace") as mounts:
-        for line in mounts:
-            if line.split()[2] == number:
-                return line.partition(" - ")[2].split()[0]
-    return None

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
 
-from scheduler.backup.compare import COPY, GONE, LINK, SENT, STALE
+from scheduler.backup.compare import COPY, GONE, LINK, ONLY_TIME, SENT, STALE
 from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.scan import Scan
 from scheduler.devices.transports.base import Transport
@@ -123,7 +123,7 @@ class Sender:
             entry.mark = GONE
             self._findings.add(Trouble.VANISHED, item.path)
         elif item.kind == b"d":
-            entry.mark &= ~(COPY | LINK)
+            entry.mark &= ~(COPY | LINK | ONLY_TIME)
         elif item.leader:
             followers.append((entry, item.leader))
         elif item.hash and item.action in b"<>":

@@ -6,11 +6,21 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 
-from scheduler.backup.compare import COPY, GONE, LINK, SENT, STALE, mark_whole_groups, touch_directory
+from scheduler.backup.compare import (
+    COPY,
+    GONE,
+    LINK,
+    ONLY_TIME,
+    SENT,
+    STALE,
+    mark_whole_groups,
+    touch_directory,
+)
 from scheduler.backup.findings import Findings, Trouble
 from scheduler.backup.scan import Scan
 from scheduler.backup.sender import Sender
 from scheduler.devices.transports.base import Transport
+from scheduler.devices.transports.local import LocalTransport
 from scheduler.devices.transports.rsync_output import Item, TransferError
 from scheduler.errors import BackupdError
 from scheduler.formats.layout import kinds_left_out
@@ -66,7 +76,7 @@ class Stage:
                 if kind in left_out:
                     marks[index] &= FRESH
                 elif kind == stat.S_IFDIR:
-                    marks[index] = mark & FRESH | COPY
+                    marks[index] = mark & (FRESH | ONLY_TIME) | COPY
                     to_copy += mark & FRESH
                 elif mark & COPY:
                     to_copy += 1
@@ -201,6 +211,12 @@ class Stage:
     def _finish_directories(self) -> None:
         """Each round may find more that vanished, whose parents then need their times set again."""
         self._drop_what_is_gone()
+        if isinstance(self._transport, LocalTransport):
+            # Not read-only ones, which we may have had to open up.
+            simple = [it for it in self._listing.marked(ONLY_TIME) if it.stat.mode & 0o700 == 0o700]
+            self._transport.set_times(self._tree, simple)
+            for entry in simple:
+                entry.mark &= FRESH
         while pending := list(self._listing.marked(COPY)):
             self._pulse.step("setting the directories' attributes", len(pending))
             self._sender.send_directories(pending)

@@ -9,7 +9,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
-from scheduler.devices.probe import probe, probe_key, require_fit
+from scheduler.devices.probe import probe, require_fit
 from scheduler.devices.survey import Look, identity_for, survey
 from scheduler.devices.transports.base import Transport
 from scheduler.errors import BackupdError
@@ -73,7 +73,7 @@ def _mark_and_probe(job: Job, look: Look) -> Marker:
 def ensure_probed(job: Job, transport: Transport, marker: Marker, again: bool = False) -> Marker:
     """Try the device out if it is new or is reached in a new way, and refuse one that is unfit."""
     device = transport.device
-    if again or marker.abilities.probed_as != probe_key(device):
+    if again or marker.abilities.probed_as != transport.route:
         marker = replace(marker, abilities=probe(transport, job.config.state_dir))
         transport.store_bytes(NOTE_NAME, NOTE.encode())
         transport.write_marker(marker)

@@ -20,6 +20,7 @@ from scheduler.formats.layout import PROBE_NAME
 from scheduler.formats.marker import Abilities, Keeps
 
 _FIRST, _SECOND = f"{PROBE_NAME}/first", f"{PROBE_NAME}/second"
+_SMALL_FILE = f"{PROBE_NAME}-file"
 _OWNER = 54321
 _MTIME_NS = 1_700_000_000_123_456_789
 _ODD_NAME = os.fsdecode(b'odd:"*?\xff.')
@@ -29,10 +30,6 @@ _ACL = struct.pack("<I", 2) + b"".join(
     struct.pack("<HHi", *entry)
     for entry in ((1, 6, -1), (2, 4, _OWNER), (4, 4, -1), (16, 4, -1), (32, 0, -1))
 )
-
-
-def probe_key(device: Device) -> str:
-    return f"{device.location} uid={os.geteuid()} fake_super={device.fake_super}"
 
 
 def probe(transport: Transport, scratch_parent: str) -> Abilities:
@@ -46,7 +43,7 @@ def probe(transport: Transport, scratch_parent: str) -> Abilities:
         keeps = _find_what_is_kept(transport, sample, back := Path(scratch, "returned"))
         basis = _find_basis(transport, sample, keeps)
         is_exact = (back / "plain").stat().st_mtime_ns == _MTIME_NS
-        abilities = Abilities(probe_key(transport.device), keeps, basis, nanoseconds=is_exact)
+        abilities = Abilities(transport.route, keeps, basis, nanoseconds=is_exact)
         if transport.device.location.transport != "local":
             abilities = _try_far_end(transport, sample, abilities)
     transport.abilities = abilities
@@ -155,6 +152,8 @@ def _try_far_end(transport: Transport, sample: Path, abilities: Abilities) -> Ab
             shell = holds(_FIRST, b"/plain")
             Shell(transport.rsync).link(_FIRST, _SECOND, [b"/mode"])
             Shell(transport.rsync).remove(_FIRST, [b"/mode"])
+            Shell(transport.rsync).replace_small(_SMALL_FILE, b"")
+            transport.delete(_SMALL_FILE)
             shell_tools = shell and holds(_SECOND, b"/mode") and not holds(_FIRST, b"/mode")
     transport.abilities = Abilities()
     with suppress(TransferError):

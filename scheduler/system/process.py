@@ -5,6 +5,7 @@ import re
 import selectors
 import signal
 import subprocess
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -20,6 +21,8 @@ Stream = int | IO[bytes]
 # Locks that must stay held until our children are dead too.
 guarded_fds: set[int] = set()
 
+_CHUNKS_BEFORE_PAUSING = 50
+_PAUSE_S = 0.005
 _KEPT_LINES_OF_A_KIND = 200
 _KEPT_LINES = 20_000
 _QUOTED = re.compile(rb'".*"')
@@ -123,7 +126,7 @@ def run_streaming(
     separator: bytes = b"\n",
 ) -> tuple[int, bytes]:
     """Hand on each line of output as it comes. Return the exit code and the error output."""
-    errors, rest, bytes_read = _Complaints(), b"", 0
+    errors, rest, bytes_read, chunks = _Complaints(), b"", 0, 0
     with Child(argv, stdin=stdin, env=env) as child, selectors.DefaultSelector() as selector:
         process = child.process
         assert process.stdout is not None
@@ -148,6 +151,8 @@ def run_streaming(
                     *lines, rest = (rest + chunk).split(separator)
                     for line in lines:
                         on_line(line)
+                    if (chunks := chunks + 1) > _CHUNKS_BEFORE_PAUSING and len(chunk) < 8192:
+                        time.sleep(_PAUSE_S)  # Waking for each line would cost more than reading it.
         return process.wait(), errors.text()
 
 

@@ -209,3 +209,14 @@ def test_sources_that_hold_still_are_copied_in_one_pass(world, route):
         steps = []
         world.backup("d1", report=lambda label, done, total, steps=steps: done or steps.append(label))
         assert steps.count("copying") <= 1
+
+
+def test_a_tree_wide_enough_for_two_scanning_processes(world):
+    world.set_up(exclude=["*.tmp"])
+    for number in range(1100):
+        (directory := world.source / f"wide-{number}" / "deeper").mkdir(parents=True)
+        (directory / "link").symlink_to(str(number))
+    for _ in range(3):
+        (world.source / "wide-700" / "deeper" / "file").write_text(str(world.clock.now))
+        world.backup("d1")
+    assert world.restored("d1") == describe(world.source) == describe(world.stored("d1"))

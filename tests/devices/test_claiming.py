@@ -110,3 +110,17 @@ def test_check_names_a_notifier_that_cannot_work_but_not_its_url(world):
         "failed  notify[1]: not a URL that Apprise can use"
     ]
     assert "secret-token" not in done.stdout + done.stderr
+
+
+def test_a_device_may_be_reached_in_a_new_way(world):
+    world.set_up(["ssh", "local"])
+    name = world.directories["d1"].name
+    places = [world.servers.place(kind, name) for kind in ("rrsync", "ssh", "daemon")]
+    for place in (*places, {"path": str(world.directories["d1"])}):
+        world.settings["devices"][0] = {"name": "d1", **place}
+        world.configure()
+        world.run("hold", "d1")
+        assert world.marker("d1")["hold"]
+        world.run("release", "d1")
+        world.backup("d1")
+        assert world.restored("d1") == describe(world.source)

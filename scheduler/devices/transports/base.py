@@ -32,6 +32,16 @@ class Transport(ABC):
     def pulse(self) -> Pulse:
         return self.rsync.pulse
 
+    @property
+    def route(self) -> str:
+        """All that a trial run's result depends on, on our side."""
+        place = self.device.location
+        return f"{place} uid={os.geteuid()} fake_super={self.device.fake_super} key={place.ssh_key}"
+
+    def adopt(self, abilities: Abilities) -> None:
+        """What was found by another route cannot be relied on."""
+        self.abilities = abilities if abilities.probed_as == self.route else Abilities()
+
     @abstractmethod
     def top_names(self) -> list[str] | None:
         """What the directory holds, or None if it does not exist."""
@@ -98,11 +108,11 @@ class Transport(ABC):
                 return None
             with open(copy, "rb") as file:
                 marker = decode_marker(file.read(MAX_MARKER_BYTES))
-        self.abilities = marker.abilities
+        self.adopt(marker.abilities)
         return marker
 
     def write_marker(self, marker: Marker) -> None:
-        self.abilities = marker.abilities
+        self.adopt(marker.abilities)
         self.store_bytes(MARKER_NAME, encode_marker(marker))
 
     def store_bytes(self, name: str, content: bytes) -> None:

@@ -8,7 +8,9 @@ from contextlib import closing, contextmanager, suppress
 
 from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync_output import failure
+from scheduler.formats.listing import Directory, Entry
 from scheduler.system.files import (
+    OPEN_DIRECTORY,
     Cursor,
     make_writable,
     open_regular,
@@ -120,6 +122,29 @@ class LocalTransport(Transport):
                         on_path(path := parent + b"/" + entry.name)
                         if entry.is_dir(follow_symlinks=False):
                             waiting.append(path)
+
+    def holds_exactly(self, tree: str, directories: Iterable[Directory]) -> bool:
+        top = os.fsencode(self.rsync.url(tree)).rstrip(b"/")
+        with suppress(OSError):
+            for directory in directories:
+                self.pulse.beat()
+                fd = os.open(top + directory.path, OPEN_DIRECTORY)
+                try:
+                    found = os.listdir(fd)
+                finally:
+                    os.close(fd)
+                if len(found) != len(directory.marks) or not set(
+                    os.fsdecode(directory.names).split("\0")
+                ).issuperset(found):
+                    return False
+            return True
+        return False
+
+    def set_times(self, tree: str, directories: Iterable[Entry]) -> None:
+        top = os.fsencode("/" + tree)
+        with self._explained("write to"), self._cursor() as cursor:
+            for entry in directories:
+                os.utime(cursor.open(top + entry.path), ns=(entry.stat.mtime_ns,) * 2)
 
     def flush(self) -> None:
         with self._explained("flush"):

@@ -12,6 +12,7 @@ from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync_output import TransferError, failure, judge, unescape
 from scheduler.devices.transports.shell import Shell
 from scheduler.formats.listing import parents_of
+from scheduler.formats.marker import MARKER_NAME, MAX_MARKER_BYTES, Marker, decode_marker, encode_marker
 
 _PATHS_PER_CALL = 10_000
 _IN_MEMORY = "/dev/shm"  # On a disk, a thousand empty directories are slow to make and remove.
@@ -69,6 +70,20 @@ class RemoteTransport(Transport):
             # To the directory: rrsync refuses to replace a file that is named as the destination.
             fsync = ["--fsync"] if self.abilities.fsync else []
             self._change("write to", ["-IW", "--chmod=F600", *fsync, scratch + leaf, self.rsync.url(parent)])
+
+    def read_marker(self) -> Marker | None:
+        if self.abilities.shell_tools:  # Known only once it has been read.
+            with suppress(TransferError):
+                return decode_marker(Shell(self.rsync).read_small(MARKER_NAME, MAX_MARKER_BYTES))
+        return super().read_marker()
+
+    def write_marker(self, marker: Marker) -> None:
+        self.adopt(marker.abilities)
+        if self.abilities.shell_tools:
+            Shell(self.rsync).replace_small(MARKER_NAME, encode_marker(marker))
+        else:
+            super().write_marker(marker)
+            self.flush()  # rsync never syncs the directory in which it renamed.
 
     def delete(self, name: str) -> None:
         with _skeleton(posixpath.dirname(name)) as empty:

@@ -33,6 +33,7 @@ _DISK_FULL = re.compile(r"No space left on device|Disk quota exceeded")
 _HINTS = {
     "Host key verification failed": "put the host's key into known_hosts, once you have checked it",
     "Permission denied (publickey": "check ssh_key, and authorized_keys at the far end",
+    "SSH_ORIGINAL_COMMAND": "the far end no longer gives a shell: run `backupd init`",
     "auth failed": "check the user name and password_file",
     "password file must": "the password file must be yours, with mode 600",
     "Unknown module": "check the module's name against rsyncd.conf",

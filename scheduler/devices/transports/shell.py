@@ -25,6 +25,17 @@ class Shell:
     def flush(self) -> None:
         self._run("flush", "sync -f .")
 
+    def read_small(self, name: str, limit: int) -> bytes:
+        chunks: list[bytes] = []
+        self._run("read", f"test -f {name} && head -c {limit} {name} && printf '\\0'", on_line=chunks.append)
+        return b"\0".join(chunks)
+
+    def replace_small(self, name: str, content: bytes) -> None:
+        """The size is checked, since a connection that breaks looks like the end of the input."""
+        new = f".{name}.new"
+        command = f"rm -f {new} && umask 077 && cat >{new} && test $(wc -c <{new}) -eq {len(content)}"
+        self._run("write to", f"{command} && sync {new} && mv -fT {new} {name} && sync .", raw=content)
+
     def remove(self, tree: str, paths: Sequence[bytes]) -> None:
         self._require_real_parents([tree], paths)
         # Several at once, as freeing blocks waits for the disk. The output is a sign of life.
@@ -50,12 +61,14 @@ class Shell:
         words: Iterable[bytes] = (),
         on_line: Callable[[bytes], None] = lambda line: None,
         separator: bytes = b"\0",
+        raw: bytes = b"",
     ) -> None:
         location = self._rsync.location
         script = f"cd {shlex.quote(posixpath.join('.', location.path))} && {command}"
-        argv = [*self._rsync.ssh_args(), "--", destination_of(location), script]
+        argv = [*self._rsync.ssh_args(), "--", destination_of(location), f"sh -c {shlex.quote(script)}"]
         with tempfile.TemporaryFile() as listed:
             listed.writelines(word + b"\0" for word in words)
+            listed.write(raw)
             listed.seek(0)
             exit_code, stderr = run_streaming(
                 argv, self._rsync.pulse, on_line, stdin=listed, separator=separator

@@ -1,0 +1,92 @@
+"""Puts a second core to work on something that Python's threads cannot share."""
+
+import gc
+import os
+import pickle
+import select
+import signal
+import struct
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import IO, NoReturn, TypeVar
+
+from scheduler.errors import BackupdError
+from scheduler.system.pulse import Pulse
+
+T = TypeVar("T")
+R = TypeVar("R")
+Beat = Callable[[int], None]
+
+MOST_SHARES = 1024  # Their tickets must fit into a pipe.
+_TICKET = struct.Struct("H")
+
+
+def map_in_two_processes(work: Callable[[T, Beat], R], shares: Sequence[T], pulse: Pulse) -> Iterator[R]:
+    """In any order. `work` must take no lock, since another thread may hold it when we fork."""
+    tickets, ticket_slot = os.pipe()
+    os.write(ticket_slot, b"".join(map(_TICKET.pack, range(len(shares)))))
+    os.close(ticket_slot)
+    signs_of_life, sign_slot = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+    with tempfile.TemporaryFile() as results:
+        if (pid := os.fork()) == 0:
+            _serve(work, shares, tickets, sign_slot, results)
+        os.close(sign_slot)
+        try:
+            for share in _draw(shares, tickets):
+                yield work(share, pulse.beat)
+            _wait_for_end(signs_of_life, pulse)
+        except BaseException:
+            os.kill(pid, signal.SIGKILL)
+            os.waitpid(pid, os.WNOHANG)  # It may be stuck on a dead mount.
+            raise
+        finally:
+            os.close(tickets)
+            os.close(signs_of_life)
+        if os.waitpid(pid, 0)[1] != 0:
+            raise BackupdError(f"a second process failed while {pulse.label}", "is $TMPDIR full?")
+        end = results.seek(0, os.SEEK_END)
+        results.seek(0)
+        while results.tell() < end:
+            yield pickle.load(results)
+
+
+def _draw(shares: Sequence[T], tickets: int) -> Iterator[T]:
+    while ticket := os.read(tickets, _TICKET.size):
+        yield shares[_TICKET.unpack(ticket)[0]]
+
+
+def _wait_for_end(signs_of_life: int, pulse: Pulse) -> None:
+    watch = select.poll()
+    watch.register(signs_of_life)
+    while True:
+        pulse.check()
+        if watch.poll(250):
+            if not os.read(signs_of_life, 1 << 16):
+                return
+            pulse.beat()
+
+
+def _serve(
+    work: Callable[[T, Beat], R], shares: Sequence[T], tickets: int, sign_slot: int, results: IO[bytes]
+) -> NoReturn:
+    def beat(done: int) -> None:
+        with suppress(BlockingIOError):
+            os.write(sign_slot, b".")  # Fatal once the parent is dead.
+
+    try:
+        gc.disable()  # Collecting the parent's garbage would close descriptors that we have reused.
+        for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, signal.SIG_DFL)
+        # Let go of the job's lock, and of the pipes by which other children notice the parent's death.
+        kept = sorted({-1, tickets, sign_slot, results.fileno(), os.sysconf("SC_OPEN_MAX")})
+        for low, high in pairwise(kept):
+            if low + 1 < high:
+                os.closerange(low + 1, high)
+        for share in _draw(shares, tickets):
+            pickle.dump(work(share, beat), results)
+        results.flush()
+        os._exit(0)
+    finally:
+        os._exit(1)
