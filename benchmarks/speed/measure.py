@@ -59,14 +59,20 @@ def timed_with_peak(command: Command) -> tuple[float, float]:
     os.sync()
     start, peak_mb = time.perf_counter(), 0.0
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-        peak_mb = max(peak_mb, resident_mb(process.pid))
-        time.sleep(0.1)
-    process.returncode = os.waitstatus_to_exitcode(ended[1])
+    while process.poll() is None:
+        peak_mb = max(peak_mb, resident_mb(process.pid), _own_peak_mb(process.pid))
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(0.1)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
     os.sync()
-    return time.perf_counter() - start, max(peak_mb, ended[2].ru_maxrss * 1024 / 1e6)
+    return time.perf_counter() - start, peak_mb
+
+
+def _own_peak_mb(pid: int) -> float:
+    """The kernel's high-water mark, which also covers the time between our looks."""
+    rest = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2]
+    return int(rest.split(maxsplit=1)[0]) * 1024 / 1e6 if rest else 0.0
 
 
 def cpu_seconds(pid: int) -> float:

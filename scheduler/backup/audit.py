@@ -9,8 +9,10 @@ from scheduler.formats.listing import Listing
 def find_mismatch(transport: Transport, listing: Listing, tree: str) -> str | None:
     """How the tree's names differ from the listing's, if they do: someone may have tidied the spare."""
     left_out = kinds_left_out(transport.abilities.keeps)
-    if isinstance(transport, LocalTransport) and transport.holds_exactly(tree, listing.directories.values()):
-        return None  # The same answer in half the time.
+    if isinstance(transport, LocalTransport) and transport.holds_exactly(
+        tree, list(listing.directories.values())
+    ):
+        return None  # The same answer, sooner.
     found = expected = balance = 0
 
     def add(path: bytes) -> None:

@@ -12,10 +12,10 @@ from scheduler.backup.walker import Found, Walker
 from scheduler.config.model import Config
 from scheduler.errors import BackupdError
 from scheduler.formats.listing import STAT, Directory, Listing, stat_of
-from scheduler.system.forking import MOST_SHARES, map_in_two_processes
+from scheduler.system.forking import map_in_two_processes
 from scheduler.system.pulse import Pulse
 
-_DIRECTORIES_WORTH_SHARING = 200
+_DIRECTORIES_WORTH_SHARING = 1000
 
 
 @dataclass
@@ -78,10 +78,8 @@ def _read_source(walker: Walker, root: Root, pulse: Pulse) -> Iterator[Found]:
     while 0 < len(waiting) < _DIRECTORIES_WORTH_SHARING:
         waiting += walker.try_to_read(root, waiting.popleft())
     yield walker.found
-    if tops := sorted(waiting):
-        size = -(-len(tops) // MOST_SHARES)
-        shares = [tops[start : start + size] for start in range(0, len(tops), size)]
-        yield from map_in_two_processes(partial(walker.walk, root), shares, pulse)
+    if waiting:
+        yield from map_in_two_processes(partial(walker.walk, root), sorted(waiting), pulse)
 
 
 def _unreadable(root: Root, error: OSError) -> BackupdError:

@@ -4,6 +4,7 @@ import copy
 import os
 import stat
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -53,9 +54,9 @@ class Walker:
         }
         self._state_directory = os.stat(config.state_dir) if os.path.isdir(config.state_dir) else None
 
-    def walk(self, root: Root, tops: list[bytes], beat: Beat) -> Found:
+    def walk(self, root: Root, tops: Sequence[bytes], beat: Beat) -> Found:
         """All at and below these directories, apart from what this walker has found itself."""
-        walker, waiting = copy.copy(self), tops[::-1]
+        walker, waiting = copy.copy(self), list(reversed(tops))
         walker.found, walker._beat = Found(), beat
         while waiting:
             waiting += walker.try_to_read(root, waiting.pop())

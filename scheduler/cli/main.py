@@ -1,5 +1,7 @@
 """The `backupd` command: finds the subcommand, and turns errors into messages and exit codes."""
 
+import atexit
+import gc
 import os
 import sys
 from importlib import import_module
@@ -61,6 +63,9 @@ def cli(ctx: click.Context, config: str | None) -> None:
 def main() -> None:
     # The policies' matrices are tiny: a thread pool would only cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Searching the objects of the imports for cycles, on the way in and out, is a tenth of a short command.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         cli(prog_name="backupd")
     except BackupdError as error:

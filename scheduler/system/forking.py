@@ -19,12 +19,16 @@ T = TypeVar("T")
 R = TypeVar("R")
 Beat = Callable[[int], None]
 
-MOST_SHARES = 1024  # Their tickets must fit into a pipe.
+_MOST_SHARES = 1024  # Their tickets must fit into a pipe.
 _TICKET = struct.Struct("H")
 
 
-def map_in_two_processes(work: Callable[[T, Beat], R], shares: Sequence[T], pulse: Pulse) -> Iterator[R]:
-    """In any order. `work` must take no lock, since another thread may hold it when we fork."""
+def map_in_two_processes(
+    work: Callable[[Sequence[T], Beat], R], items: Sequence[T], pulse: Pulse
+) -> Iterator[R]:
+    """A result for each run of items, in any order. `work` must take no lock, as a thread may hold it."""
+    size = -(-len(items) // _MOST_SHARES)
+    shares = [items[start : start + size] for start in range(0, len(items), size)]
     tickets, ticket_slot = os.pipe()
     os.write(ticket_slot, b"".join(map(_TICKET.pack, range(len(shares)))))
     os.close(ticket_slot)

@@ -220,3 +220,6 @@ def test_a_tree_wide_enough_for_two_scanning_processes(world):
         (world.source / "wide-700" / "deeper" / "file").write_text(str(world.clock.now))
         world.backup("d1")
     assert world.restored("d1") == describe(world.source) == describe(world.stored("d1"))
+    for number in (5, 1095):
+        (world.stored("d1", spare=True) / f"wide-{number}" / "deeper" / "link").unlink()
+        assert "was rebuilt" in world.attempt("d1").warnings[0]

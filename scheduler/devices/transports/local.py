@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 
 from scheduler.devices.transports.base import Transport
 from scheduler.devices.transports.rsync_output import failure
@@ -18,9 +19,11 @@ from scheduler.system.files import (
     replace_file,
     sync_filesystem,
 )
+from scheduler.system.forking import Beat, map_in_two_processes
 from scheduler.system.parallel import in_parallel, shares_of
 
 _REMOVING_THREADS = 8  # Freeing blocks waits for the disk, above all on a mount with `discard`.
+_DIRECTORIES_WORTH_SHARING = 1000
 _NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
@@ -123,22 +126,11 @@ class LocalTransport(Transport):
                         if entry.is_dir(follow_symlinks=False):
                             waiting.append(path)
 
-    def holds_exactly(self, tree: str, directories: Iterable[Directory]) -> bool:
-        top = os.fsencode(self.rsync.url(tree)).rstrip(b"/")
-        with suppress(OSError):
-            for directory in directories:
-                self.pulse.beat()
-                fd = os.open(top + directory.path, OPEN_DIRECTORY)
-                try:
-                    found = os.listdir(fd)
-                finally:
-                    os.close(fd)
-                if len(found) != len(directory.marks) or not set(
-                    os.fsdecode(directory.names).split("\0")
-                ).issuperset(found):
-                    return False
-            return True
-        return False
+    def holds_exactly(self, tree: str, directories: list[Directory]) -> bool:
+        check = partial(_holds_exactly, os.fsencode(self.rsync.url(tree)).rstrip(b"/"))
+        if len(directories) < _DIRECTORIES_WORTH_SHARING:
+            return check(directories, self.pulse.beat)
+        return all(list(map_in_two_processes(check, directories, self.pulse)))
 
     def set_times(self, tree: str, directories: Iterable[Entry]) -> None:
         top = os.fsencode("/" + tree)
@@ -178,3 +170,19 @@ class LocalTransport(Transport):
         except OSError as error:
             name = os.fsdecode(error.filename) if isinstance(error.filename, str | bytes) else "the directory"
             raise failure(f"{action} {self.device.location}", [str(error.strerror)], f"at {name}") from error
+
+
+def _holds_exactly(top: bytes, directories: Sequence[Directory], beat: Beat) -> bool:
+    with suppress(OSError):
+        for directory in directories:
+            fd = os.open(top + directory.path, OPEN_DIRECTORY)
+            try:
+                found = os.listdir(fd)
+            finally:
+                os.close(fd)
+            expected = set(os.fsdecode(directory.names).split("\0"))
+            if len(found) != len(directory.marks) or not expected.issuperset(found):
+                return False
+        beat(0)
+        return True
+    return False
