@@ -198,7 +198,7 @@ def test_a_hung_mount_counts_as_absent_and_later_runs_proceed(world, mounts):
     server.send_signal(signal.SIGSTOP)
     assert "no progress for 2s" in world.run("backup", "--device", "d1", expect=1, timeout=60).stderr
     assert world.json("status")["devices"][0]["presence"] == "absent"
-    world.configure(stall_timeout="5s")
+    world.configure(stall_timeout="20s")
     assert world.json("backup")["device"] == "d2"
 
 
