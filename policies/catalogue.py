@@ -1,20 +1,31 @@
 """From settings to a policy. Each policy is imported only when it is asked for."""
 
 import math
+from collections.abc import Sequence
 
-from policies.model import OBJECTIVES, POLICY_NAMES, Policy, PolicyError, Settings
+from policies.memory import NO_MEMORY, Memory
+from policies.model import (
+    DISCREPANCY_ONLY,
+    MOST_BACKUPS,
+    OBJECTIVES,
+    POLICY_NAMES,
+    Policy,
+    PolicyError,
+    Settings,
+)
 
 MIN_DEVICES, MAX_DEVICES = 2, 64
 _FEW_BACKUPS = 60  # In one horizon.
 
 
-def check_settings(settings: Settings, k: int) -> None:
+def check_settings(settings: Settings, k: int, capacities: Sequence[int] | None = None) -> None:
     if settings.name not in POLICY_NAMES:
         raise PolicyError(f'unknown policy "{settings.name}"', f"choose from {', '.join(POLICY_NAMES)}")
     if settings.objective not in OBJECTIVES:
         raise PolicyError(f'unknown objective "{settings.objective}"', f"choose {' or '.join(OBJECTIVES)}")
-    if not MIN_DEVICES <= k <= MAX_DEVICES:
-        raise PolicyError(f"a policy needs {MIN_DEVICES} to {MAX_DEVICES} devices, not {k}")
+    _check_devices(k, (1,) * k if capacities is None else capacities)
+    if not 0 <= settings.device_loss <= 1:
+        raise PolicyError(f"device_loss must be from 0% to 100%, not {settings.device_loss:.0%}")
     durations_s = {
         "min_interval": settings.min_interval_s,
         "max_interval": settings.max_interval_s,
@@ -28,7 +39,30 @@ def check_settings(settings: Settings, k: int) -> None:
         raise PolicyError("min_interval is longer than max_interval", "shorten it, or raise max_interval")
 
 
-def make_policy(settings: Settings, k: int) -> Policy:
+def _check_devices(k: int, capacities: Sequence[int]) -> None:
+    fewest = 1 if max(capacities, default=1) > 1 else MIN_DEVICES
+    if not fewest <= k <= MAX_DEVICES:
+        hint = "one device is enough if max_backups is 2 or more" if k == 1 else ""
+        raise PolicyError(f"a policy needs {fewest} to {MAX_DEVICES} devices, not {k}", hint)
+    if len(capacities) != k:
+        raise PolicyError(f"there are {k} devices, but {len(capacities)} values of max_backups")
+    for capacity in capacities:
+        if not 1 <= capacity <= MOST_BACKUPS:
+            raise PolicyError(f"max_backups must be from 1 to {MOST_BACKUPS}, not {capacity}")
+
+
+def resized(capacities: Sequence[int], k: int) -> tuple[int, ...]:
+    """The first k of these devices. Any that are added are like the largest."""
+    return (*capacities[:k], *[max(capacities)] * (k - len(capacities)))
+
+
+def serves_discrepancy(settings: Settings) -> bool:
+    """The classic policies ignore the objective, and some others serve only this one."""
+    is_asked_for = settings.objective == "discrepancy" and settings.name in ("learned", "greedy")
+    return is_asked_for or settings.name in DISCREPANCY_ONLY
+
+
+def make_policy(settings: Settings, k: int, memory: Memory = NO_MEMORY) -> Policy:
     if settings.name == "round-robin":
         from policies.classic.round_robin import RoundRobin
 
@@ -39,7 +73,7 @@ def make_policy(settings: Settings, k: int) -> Policy:
         return Hanoi(settings)
     if settings.name == "calendar":
         return _make_calendar(settings, k)
-    if settings.name == "worst-case" or settings.objective == "discrepancy":
+    if serves_discrepancy(settings):
         from policies import discrepancy
 
         return discrepancy.make_policy(settings, k)
@@ -47,10 +81,10 @@ def make_policy(settings: Settings, k: int) -> Policy:
         from policies.exposure.greedy import Greedy
 
         return Greedy(settings)
-    return _make_learned(settings, k)
+    return _make_learned(settings, k, memory)
 
 
-def _make_learned(settings: Settings, k: int) -> Policy:
+def _make_learned(settings: Settings, k: int, memory: Memory) -> Policy:
     from policies.exposure.learned import Learned
 
     learned = Learned(settings)
@@ -60,9 +94,9 @@ def _make_learned(settings: Settings, k: int) -> Policy:
     is_default_model = model == (Settings.horizon_s, Settings.typical_dwell_s)
     has_devices_to_spare = (k - 1) * settings.min_interval_s >= settings.horizon_s
     if learned.is_trained and (has_long_intervals or not is_default_model) and not has_devices_to_spare:
-        from policies.exposure.audition import Auditioned
+        from policies.exposure.policy_selection import SelectedPolicy
 
-        return Auditioned(learned, k)
+        return SelectedPolicy(learned, k, memory)
     return learned
 
 

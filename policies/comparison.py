@@ -1,15 +1,16 @@
 """Simulate policies at the same settings, and score them all by exposure."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple, dataclass, field, replace
 from itertools import product
 
-from policies.backups import Backup
-from policies.exposure.dwell import Dwell
-from policies.exposure.score import Score, score_schedule
-from policies.model import PolicyError, Settings
+from policies.backups import DatedBackup, SimulatedRun
+from policies.catalogue import resized
+from policies.exposure.dwell import Dwell, counted_device_loss
+from policies.exposure.score import Score, score_runs
+from policies.model import AlsoKeep, Keep, PolicyError, Settings
 from policies.planner import Planner
-from policies.simulation import simulate
+from policies.simulation import simulate_runs
 from policies.wording import span
 
 MAX_BACKUPS = 1_000_000
@@ -25,7 +26,12 @@ CONTENDERS = {
     "round-robin": ("round-robin", "exposure"),
     "learned (discrepancy)": ("learned", "discrepancy"),
     "worst-case": ("worst-case", "discrepancy"),
+    "ddpg": ("ddpg", "discrepancy"),
 }
+# What most guides to borg and restic suggest. It joins in where a device can hold it.
+USUAL_RULE = Keep(daily=7, weekly=4, monthly=6)
+USUAL_LABEL = "calendar 7/4/6"
+_USUAL_COUNT = sum(astuple(USUAL_RULE))
 
 
 @dataclass(frozen=True)
@@ -34,9 +40,14 @@ class Outcome:
     k: int
     scheme: str
     duration_s: float
-    backups: list[Backup]
+    runs: list[SimulatedRun]
     dwell: Dwell  # What it was scored by.
     score: Score
+    capacities: tuple[int, ...]
+
+    @property
+    def backups(self) -> list[DatedBackup]:
+        return [DatedBackup(run.time, run.device) for run in self.runs]
 
 
 def try_out(
@@ -45,21 +56,29 @@ def try_out(
     duration_s: float,
     real_dwell_s: float | None = None,
     on_progress: Callable[[float], None] = lambda share: None,
+    capacities: Sequence[int] | None = None,
+    swap_every_s: float | None = None,
 ) -> Outcome:
     """Simulate from empty devices. With `real_dwell_s`, score by a dwell time the policy did not expect."""
-    planner = Planner(settings, k)
-    check_length(settings, duration_s)
-    backups = []
-    for backup in simulate(planner, duration_s):
-        backups.append(backup)
-        if len(backups) % _BACKUPS_PER_REPORT == 0:
-            on_progress(backup.time / duration_s)
+    planner = Planner(settings, k, capacities)
+    check_length(settings, duration_s, swap_every_s)
+    runs = []
+    for run in simulate_runs(planner, duration_s, swap_every_s):
+        runs.append(run)
+        if len(runs) % _BACKUPS_PER_REPORT == 0:
+            on_progress(run.time / duration_s)
     dwell = Dwell(settings.horizon_s, real_dwell_s or settings.typical_dwell_s)
-    score = score_schedule(backups, dwell, SETTLING_SHARE * duration_s, duration_s)
-    return Outcome(settings, k, planner.describe(), duration_s, backups, dwell, score)
+    device_loss = counted_device_loss(settings, planner.capacities)
+    score = score_runs(runs, k, device_loss, dwell, SETTLING_SHARE * duration_s, duration_s)
+    return Outcome(settings, k, planner.describe(), duration_s, runs, dwell, score, planner.capacities)
 
 
-def check_length(settings: Settings, duration_s: float) -> None:
+def check_length(settings: Settings, duration_s: float, swap_every_s: float | None = None) -> None:
+    if swap_every_s and duration_s / swap_every_s > MAX_BACKUPS:
+        raise PolicyError(
+            f"a swap every {span(swap_every_s)} for {span(duration_s)} is too much to simulate",
+            "give fewer --days, or a longer --swap-every",
+        )
     interval_s = settings.max_interval_s
     if interval_s is not None and duration_s / interval_s > MAX_BACKUPS:
         raise PolicyError(
@@ -82,9 +101,19 @@ def settings_of(label: str, given: Settings) -> Settings:
 @dataclass
 class Contender:
     label: str
-    outcome: Outcome | None = None  # At the given k.
+    outcome: Outcome | None = None  # On the given devices.
     obstacle: str = ""  # Why there is no outcome.
     loss_s_by_k: dict[int, float] = field(default_factory=dict)
+    loss_s_by_capacity: dict[int, float] = field(default_factory=dict)  # With k devices that are all alike.
+
+    def record(self, outcome: Outcome, capacities: Sequence[int], given: Sequence[int]) -> None:
+        k = len(capacities)
+        if capacities == given:
+            self.outcome = outcome
+        if capacities == resized(given, k):
+            self.loss_s_by_k[k] = outcome.score.loss_s
+        if k == len(given) and len(set(capacities)) == 1:
+            self.loss_s_by_capacity[capacities[0]] = outcome.score.loss_s
 
 
 def compare(
@@ -94,26 +123,45 @@ def compare(
     duration_s: float,
     real_dwell_s: float | None = None,
     report: Callable[[str, float, float], None] = lambda label, done, total: None,
+    capacities: Sequence[int] | None = None,
+    swap_every_s: float | None = None,
+    other_capacities: Iterable[int] = (),
 ) -> list[Contender]:
-    """Try every policy. One that cannot work with some k is left out there, unless the user shaped it."""
-    check_length(settings_of("learned", given), duration_s)
-    contenders = [Contender(label) for label in CONTENDERS]
-    runs = list(product(contenders, sorted({k, *other_ks})))
-    for done, (contender, count) in enumerate(runs):
-        report(f"{contender.label}, {count} devices", done, len(runs))
-        settings = settings_of(contender.label, given)
+    """Try every policy on the given devices, on other numbers of them, and with other bounds on each.
+
+    A policy that cannot work with some of these is left out there, unless the user shaped it.
+    """
+    check_length(settings_of("learned", given), duration_s, swap_every_s)
+    own = (1,) * k if capacities is None else tuple(capacities)
+    layouts = {own, *(resized(own, count) for count in other_ks), *((most,) * k for most in other_capacities)}
+    labels = [*CONTENDERS, *([USUAL_LABEL] if max(own) >= _USUAL_COUNT else [])]
+    contenders = [Contender(label) for label in labels]
+    runs = list(product(contenders, sorted(layouts)))
+    for done, (contender, layout) in enumerate(runs):
+        report(f"{contender.label}, {len(layout)} × {max(layout)} backups", done, len(runs))
+        settings, used = _entry(contender.label, given, layout, is_as_given=layout == own)
         try:
-            # A calendar rule is written for one number of devices.
             outcome = try_out(
-                settings if count == k else replace(settings, keep=None), count, duration_s, real_dwell_s
+                settings, len(used), duration_s, real_dwell_s, capacities=used, swap_every_s=swap_every_s
             )
         except PolicyError as error:
-            if count == k:
-                if settings.weights or settings.objective == "exposure":
+            if layout == own:
+                if settings.weights or (settings.objective == "exposure" and contender.label != USUAL_LABEL):
                     raise
                 contender.obstacle = str(error)
             continue
-        contender.loss_s_by_k[count] = outcome.score.loss_s
-        if count == k:
-            contender.outcome = outcome
+        contender.record(outcome, layout, own)
     return contenders
+
+
+def _entry(
+    label: str, given: Settings, capacities: Sequence[int], is_as_given: bool
+) -> tuple[Settings, Sequence[int]]:
+    """The settings with which a contender runs on these devices, and the places that it uses there."""
+    if label == USUAL_LABEL:
+        # borg and restic leave the places empty that their rule does not fill.
+        used = [min(capacity, _USUAL_COUNT) for capacity in capacities]
+        return replace(settings_of("calendar", given), keep=USUAL_RULE, also_keep=AlsoKeep()), used
+    settings = settings_of(label, given)
+    # A calendar rule is written for one number of backups.
+    return settings if is_as_given else replace(settings, keep=None), capacities

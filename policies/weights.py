@@ -1,9 +1,10 @@
 """Trained weights on disk: an `.npz` without pickle, holding arrays and a JSON record of their making."""
 
+import hashlib
 import json
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 from zipfile import BadZipFile
 
@@ -54,6 +55,11 @@ def load_weights(
     if None not in (k, trained_k) and k not in (trained_k if isinstance(trained_k, list) else [trained_k]):
         raise PolicyError(f"the weights in {path} are for k = {trained_k}, not {k}", _RETRAIN)
     return arrays, record
+
+
+def digest_of(arrays: Iterable[NDArray[Any]]) -> str:
+    """It tells networks apart, whatever file they came from."""
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
 def damaged(path: str | os.PathLike[str], cause: str) -> PolicyError:

@@ -35,6 +35,11 @@ def kept_by(times: Sequence[float], keep: Keep, zone: tzinfo = UTC) -> dict[int,
     return kept
 
 
+def describe_rule(keep: Keep) -> str:
+    counts = zip(astuple(keep), RULES, strict=True)
+    return "calendar: " + ", ".join(f"{count} {rule}" for count, rule in counts if count)
+
+
 class Calendar(PacedPolicy):
     def __init__(self, settings: Settings, k: int, keep: Keep) -> None:
         super().__init__(settings)
@@ -48,20 +53,19 @@ class Calendar(PacedPolicy):
         self._zone = load_zone(settings.window.time_zone) if settings.window else UTC
 
     def describe(self) -> str:
-        counts = zip(astuple(self.keep), RULES, strict=True)
-        return "calendar: " + ", ".join(f"{count} {rule}" for count, rule in counts if count)
+        return describe_rule(self.keep)
 
     def choose(self, history: History, at: float) -> Decision:
         backups = newest_first(history)
         kept = kept_by([at, *(backup.time for backup in backups)], self.keep, self._zone)
         rule_of = {
-            it: kept.get(i, -1) for i, it in enumerate(backups, 1) if is_writable(history.slots[it.device])
+            backup: kept.get(rank, -1)
+            for rank, backup in enumerate(backups, 1)
+            if is_writable(history.slots[backup.device])
         }
         # Backups that no rule keeps go first, then those of the finest rule; the oldest of either.
-        backup = min(rule_of, key=lambda it: (rule_of[it], it.time))
+        backup = min(rule_of, key=lambda backup: (rule_of[backup], backup.time))
         subject = f"its backup, {span(at - backup.time)} old,"
         if rule_of[backup] < 0:
-            return Decision(backup.device, at, f"{subject} is no longer kept by any rule")
-        return Decision(
-            backup.device, at, f"{subject} is the oldest {RULES[rule_of[backup]]} one within reach"
-        )
+            return Decision(backup.device, at, f"{subject} is kept by no rule")
+        return Decision(backup.device, at, f"{subject} is the oldest {RULES[rule_of[backup]]} one")

@@ -16,6 +16,6 @@ class Hanoi(PacedPolicy):
         level = min((number & -number).bit_length(), len(tower)) - 1
         if is_writable(history.slots[tower[level]]):
             period = 2 ** min(level + 1, len(tower) - 1)
-            return Decision(tower[level], at, f"its turn in the tower: it takes one backup in {period}")
+            return Decision(tower[level], at, f"it is its turn: it takes one backup in {period}")
         lowest = next(device for device in tower if is_writable(history.slots[device]))
-        return Decision(lowest, at, "the device present whose turn in the tower comes most often")
+        return Decision(lowest, at, "of those present, its turn comes most often")

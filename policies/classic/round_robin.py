@@ -12,5 +12,5 @@ class RoundRobin(PacedPolicy):
 
     def choose(self, history: History, at: float) -> Decision:
         oldest = [backup for backup in newest_first(history) if is_writable(history.slots[backup.device])][-1]
-        reason = f"its backup, {span(at - oldest.time)} old, is the oldest that may be overwritten"
+        reason = f"its backup, {span(at - oldest.time)} old, is next in turn"
         return Decision(oldest.device, at, reason)

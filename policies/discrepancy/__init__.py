@@ -3,6 +3,7 @@
 from policies.discrepancy.policy import DiscrepancyPolicy
 from policies.discrepancy.process import Scheme
 from policies.discrepancy.schemes import SHIPPED_KS, built_in_scheme, load_network
+from policies.discrepancy.worst_case import SEQUENCES
 from policies.model import PolicyError, Settings
 
 
@@ -30,6 +31,20 @@ def make_policy(settings: Settings, k: int) -> DiscrepancyPolicy:
 
     description += ", beside a fresh copy" if has_fresh_copy else ""
     return DiscrepancyPolicy(settings, scheme_k, scheme_for, description)
+
+
+def check_total(settings: Settings, total: int) -> None:
+    """As `make_policy` would refuse a number of devices, refuse the sum of their `max_backups`."""
+    fresh = int(settings.max_interval_s is not None)
+    if total < 2 + fresh:
+        needs = "3 backups in all when max_interval is set" if fresh else "2 backups in all"
+        raise PolicyError(f"the discrepancy objective needs {needs}", hint="raise max_backups")
+    most = {"ddpg": SHIPPED_KS[-1], "worst-case": max(SEQUENCES)}.get(settings.name)
+    if most and total > most + fresh:
+        raise PolicyError(
+            f"the {settings.name} policy keeps at most {most + fresh} backups in all, not {total}",
+            hint="lower max_backups, or use the learned policy with objective: discrepancy",
+        )
 
 
 def _scheme_in_force(settings: Settings, k: int) -> tuple[Scheme, str]:

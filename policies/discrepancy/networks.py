@@ -1,4 +1,4 @@
-"""The two kinds of trained network, run with numpy alone."""
+"""The three kinds of trained network, run with numpy alone."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -67,10 +67,34 @@ class ActorNetwork:
 
     def weigh(self, gaps: Floats) -> tuple[Floats, Floats]:
         outputs = self.perceptron(actor_inputs(gaps)).astype(float)
-        sigmoid = (1 + np.tanh(outputs[:, -1:] / 2)) / 2
-        steps = self.shortest_step + (self.longest_step - self.shortest_step) * sigmoid
+        steps = self.shortest_step + (self.longest_step - self.shortest_step) * _sigmoid(outputs[:, -1:])
         costs = -outputs[:, :-1]
         return costs, np.broadcast_to(steps, costs.shape)
+
+
+def rankwise_inputs(gaps: Floats) -> Floats:
+    """Each gap, and how far each merge would outgrow the largest gap; both centred near zero."""
+    relative = gaps / gaps.max(axis=-1, keepdims=True)
+    return np.concatenate([4 * relative - 3, 4 * np.maximum(merged_gaps(relative), 1) - 6], axis=-1)
+
+
+@dataclass(frozen=True)
+class RankwiseActor:
+    """An actor with a score and a step for each rank, so that a second choice has a step that suits it.
+
+    It gives each wait, which is the step less 1, as a multiple of the largest gap.
+    """
+
+    perceptron: Perceptron
+    shortest_wait: float
+    longest_wait: float
+    description: str = "DDPG actor"
+
+    def weigh(self, gaps: Floats) -> tuple[Floats, Floats]:
+        outputs, rank_count = self.perceptron(rankwise_inputs(gaps)).astype(float), gaps.shape[1] - 1
+        scores, places = outputs[:, :rank_count], outputs[:, rank_count:]
+        waits = self.shortest_wait + (self.longest_wait - self.shortest_wait) * _sigmoid(places)
+        return -scores, (1 + waits * gaps.max(axis=1, keepdims=True)).clip(MIN_STEP, MAX_STEP)
 
 
 def value_inputs(gaps: Floats) -> Floats:
@@ -97,13 +121,28 @@ class ValueNetwork:
 
 
 def network_from_arrays(arrays: Arrays, k: int) -> Scheme:
-    """Only an actor has a `step_range`. Raise ValueError for arrays that are neither kind."""
+    """Tell the kind by its `wait_range` or `step_range`; a value network has neither.
+
+    Raise ValueError for arrays that are not a network for k devices.
+    """
+    if "wait_range" in arrays:
+        limits = arrays["wait_range"]
+        if limits.shape != (2,) or not 0 < limits[0] <= limits[1]:
+            raise ValueError("its waits are not a range of positive numbers")
+        perceptron = Perceptron.from_arrays(arrays, 2 * k - 1, 2 * (k - 1))
+        return RankwiseActor(perceptron, float(limits[0]), float(limits[1]))
     if "step_range" not in arrays:
         return ValueNetwork(Perceptron.from_arrays(arrays, 2 * k - 1, 1))
     limits = arrays["step_range"]
     if limits.shape != (2,) or not MIN_STEP <= limits[0] <= limits[1] <= MAX_STEP:
         raise ValueError("its steps are not between 1 and 2")
     return ActorNetwork(Perceptron.from_arrays(arrays, k, k), float(limits[0]), float(limits[1]))
+
+
+def _sigmoid(values: Floats) -> Floats:
+    # Unlike exp, tanh cannot overflow.
+    squashed: Floats = (1 + np.tanh(values / 2)) / 2
+    return squashed
 
 
 def _array(arrays: Arrays, name: str) -> Floats:

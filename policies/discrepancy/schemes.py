@@ -11,12 +11,16 @@ from policies.model import PolicyError
 from policies.weights import damaged, load_weights
 
 OBJECTIVE = "discrepancy"
-SCHEME_NAMES = ("learned", "greedy", "worst-case")
+SCHEME_NAMES = ("learned", "greedy", "worst-case", "ddpg")
 SHIPPED_KS = range(2, 21)
 
 
 def shipped_weights(k: int) -> Path:
     return Path(__file__).parent / "weights" / f"k{k:02}.npz"
+
+
+def shipped_actor(k: int) -> Path:
+    return Path(__file__).parent / "weights" / f"ddpg-k{k:02}.npz"
 
 
 def load_network(path: str | Path, k: int) -> Scheme:
@@ -41,6 +45,13 @@ def built_in_scheme(name: str, k: int) -> Scheme:
                 hint=f"use the learned policy with the {OBJECTIVE} objective",
             )
         return WorstCase(k)
+    if name == "ddpg":
+        if k not in SHIPPED_KS:
+            raise PolicyError(
+                f"the ddpg policy has actors for {SHIPPED_KS[0]} to {SHIPPED_KS[-1]} devices, not {k}",
+                hint=f"use the learned policy with the {OBJECTIVE} objective",
+            )
+        return load_network(shipped_actor(k), k)
     if name == "learned" and k in SHIPPED_KS:
         return load_network(shipped_weights(k), k)
     return Greedy()

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from policies.model import Settings
+
 IMMEDIATE_SHARE = 0.2  # Damage that is noticed at once: a disk crash, a slip of the hand.
 SIGMA = 2.3  # Of the logarithm of every other dwell time.
 TOTAL_LOSS_HORIZONS = 4.0  # Having no clean backup counts as a restore point this many horizons old.
@@ -53,3 +55,33 @@ def expected_loss(ages_s: Sequence[float], horizon_s: float, typical_dwell_s: fl
         covered = clean
     uncovered = max(0.0, round(1 - covered, 12))
     return Exposure(max(0.0, restored_age_s + uncovered * dwell.total_loss_s - dwell.mean_s), uncovered)
+
+
+def job_exposure(
+    ages_s_by_device: Sequence[Sequence[float]], settings: Settings, counts_device_loss: bool
+) -> Exposure:
+    """The exposure of all devices together.
+
+    With `counts_device_loss`, one of them is gone with a chance of `device_loss`. Each is as likely to be
+    that one as any other, whether or not it holds a backup.
+    """
+    k = len(ages_s_by_device)
+    device_loss = settings.device_loss if counts_device_loss and k else 0.0
+    loss_s = no_clean_backup = 0.0
+    for gone, chance in loss_cases(k, device_loss):
+        ages_s = [age_s for device, own in enumerate(ages_s_by_device) if device != gone for age_s in own]
+        exposure = expected_loss(ages_s, settings.horizon_s, settings.typical_dwell_s)
+        loss_s += chance * exposure.loss_s
+        no_clean_backup += chance * exposure.no_clean_backup
+    return Exposure(loss_s, no_clean_backup)
+
+
+def loss_cases(k: int, device_loss: float) -> list[tuple[int | None, float]]:
+    """Which of k devices may be gone (None for none of them), and the chance of each case."""
+    lost = [(device, device_loss / k) for device in range(k)] if device_loss else []
+    return [(None, 1 - device_loss), *lost]
+
+
+def counted_device_loss(settings: Settings, capacities: Sequence[int]) -> float:
+    """`device_loss` counts where there are several devices, and one of them holds several backups."""
+    return settings.device_loss if len(capacities) > 1 and max(capacities) > 1 else 0.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from policies.backups import Backup, is_writable, newest_first
+from policies.backups import DatedBackup, is_writable, newest_first
 from policies.exposure.dwell import Dwell
 from policies.model import Decision, History, Settings
 from policies.paced import PacedPolicy
@@ -15,7 +15,7 @@ class Greedy(PacedPolicy):
         self.dwell = Dwell(settings.horizon_s, settings.typical_dwell_s)
 
     def describe(self) -> str:
-        return "greedy, for the exposure objective"
+        return "greedy"
 
     def choose(self, history: History, at: float) -> Decision:
         backups = newest_first(history)
@@ -25,20 +25,16 @@ class Greedy(PacedPolicy):
         rank = cheapest_writable(history, backups, costs_s)
         return Decision(backups[rank].device, at, self.explain(backups, rank, at))
 
-    def explain(self, backups: Sequence[Backup], rank: int, at: float) -> str:
+    def explain(self, backups: Sequence[DatedBackup], rank: int, at: float) -> str:
         if rank == 0:
-            return "refreshes the newest backup: every older one protects more"
+            return "refreshes the newest backup: older ones matter more"
         subject = f"its backup, {span(at - backups[rank].time)} old,"
-        younger_s = at - backups[rank - 1].time
-        if younger_s >= self.dwell.horizon_s:
-            return f"{subject} is not needed: a younger one reaches past the horizon"
-        if rank == len(backups) - 1:
-            return f"{subject} is missed least: the next oldest reaches back {span(younger_s)}"
-        older_s = at - backups[rank + 1].time
-        return f"{subject} is missed least: its neighbours are {span(younger_s)} and {span(older_s)} old"
+        if at - backups[rank - 1].time >= self.dwell.horizon_s:
+            return f"{subject} is no longer needed"
+        return f"{subject} is the least useful"
 
 
-def cheapest_writable(history: History, backups: Sequence[Backup], costs: Sequence[float]) -> int:
+def cheapest_writable(history: History, backups: Sequence[DatedBackup], costs: Sequence[float]) -> int:
     """The age rank with the lowest cost. A tie goes to the older backup."""
     ranks = [rank for rank, backup in enumerate(backups) if is_writable(history.slots[backup.device])]
     return min(reversed(ranks), key=costs.__getitem__)

@@ -10,7 +10,7 @@ from policies.exposure.dwell import TOTAL_LOSS_HORIZONS
 from policies.exposure.greedy import Greedy, cheapest_writable
 from policies.exposure.networks import SHIPPED_WEIGHTS, load_bands
 from policies.model import Decision, History, Settings
-from policies.wording import span
+from policies.weights import digest_of
 
 
 class Learned(Greedy):
@@ -30,6 +30,9 @@ class Learned(Greedy):
         other._trust, other._patience = trust, patience
         return other
 
+    def describe_networks(self) -> str:
+        return repr({start: digest_of(networks) for start, networks in self._bands.items()})
+
     def step_s(self, k: int) -> float:
         """With backups much more frequent than the finest step, decide once a step and refresh between."""
         finest_s = features.finest_step(k, self._typical_dwell) * self._horizon_s
@@ -38,7 +41,7 @@ class Learned(Greedy):
     def describe(self) -> str:
         if not self.is_trained:
             return "greedy, as these settings are outside what the learned policy was trained for"
-        return "learned, for the exposure objective"
+        return "learned"
 
     def wait_s(self, history: History) -> float:
         k = _rotating_count(history)
@@ -75,7 +78,7 @@ class Learned(Greedy):
         wait_s = decision.due_at - newest_first(history)[0].time
         if wait_s >= 0.9 * self.max_interval_s:
             return decision
-        return replace(decision, reason=f"{decision.reason}; waiting over {span(wait_s)} would risk too much")
+        return replace(decision, reason=f"{decision.reason}; sooner is safer")
 
     def _scores(self, ages_s: Sequence[float], step_s: float, k: int) -> list[float]:
         band = self._band(k)
@@ -96,7 +99,7 @@ class Learned(Greedy):
             )
         corrections = (self._trust * self._bands[band].corrections(rows, context)).tolist()
         corrections[0] -= self._patience
-        return [features.score(cost, it) for cost, it in zip(costs, corrections, strict=True)]
+        return list(map(features.score, costs, corrections))
 
     def _shortest(self, k: int) -> float:
         worthwhile = min(self._longest, features.finest_step(k, self._typical_dwell))

@@ -5,7 +5,7 @@ Work is counted rather than timed, so that every machine comes to the same resul
 
 import math
 
-from policies.backups import Backup
+from policies.backups import DatedBackup
 from policies.exposure.dwell import Dwell
 from policies.exposure.learned import Learned
 from policies.exposure.score import score_schedule, standard_period_s
@@ -37,7 +37,7 @@ class Rehearsals:
 
     def loss_s(self, policy: PacedPolicy) -> float:
         """The loss once the schedule has settled, or infinity if the work runs out."""
-        backups = [Backup(device * self._settings.min_interval_s, device) for device in range(self._k)]
+        backups = [DatedBackup(device * self._settings.min_interval_s, device) for device in range(self._k)]
         slots = [Slot(backup.time) for backup in backups]
         interval_s = policy.max_interval_s
         stride = round(policy.step_s(self._k) / interval_s) if isinstance(policy, Learned) else 1
@@ -53,22 +53,22 @@ class Rehearsals:
                 streak = streak + 1 if device == last.device else 0
                 refreshes = int(-(due_at // interval_s + 1) % stride)  # To the end of the step.
                 if streak == 3:  # Shorter runs are not worth a search.
-                    newest = Backup(due_at + refreshes * interval_s, device)
+                    newest = DatedBackup(due_at + refreshes * interval_s, device)
                     refreshes += stride * self._idle_steps(policy, slots, newest, stride * interval_s)
-            backups.extend(Backup(due_at + i * interval_s, device) for i in range(refreshes + 1))
+            backups.extend(DatedBackup(due_at + i * interval_s, device) for i in range(refreshes + 1))
             slots[device] = Slot(backups[-1].time)
             self._work_left -= (refreshes + 1) * _RECORDING_WORK
         self._work_left -= self._k * _SCORING_WORK
         return score_schedule(backups, self._dwell, self._start, self._end, _SAMPLES).loss_s
 
-    def _idle_steps(self, policy: PacedPolicy, slots: list[Slot], newest: Backup, step_s: float) -> int:
+    def _idle_steps(self, policy: PacedPolicy, slots: list[Slot], newest: DatedBackup, step_s: float) -> int:
         """For how many more steps only the newest backup is refreshed. With few devices, that is most."""
 
         def is_idle(steps: int) -> bool:
             time = newest.time + (steps - 1) * step_s
             if time >= self._end:
                 return False
-            decision = self._ask(policy, slots, Backup(time, newest.device))
+            decision = self._ask(policy, slots, DatedBackup(time, newest.device))
             is_unhurried = math.isclose(decision.due_at - time, policy.max_interval_s)
             return decision.device == newest.device and is_unhurried
 
@@ -79,7 +79,7 @@ class Rehearsals:
             idle += leap * is_idle(idle + leap)
         return idle
 
-    def _ask(self, policy: PacedPolicy, slots: list[Slot], newest: Backup) -> Decision:
+    def _ask(self, policy: PacedPolicy, slots: list[Slot], newest: DatedBackup) -> Decision:
         self._work_left -= (self._k + _DECISION_WORK) * (1 if isinstance(policy, Learned) else _SIMPLE_SHARE)
         shown = (*slots[: newest.device], Slot(newest.time), *slots[newest.device + 1 :])
         return policy.decide(History(shown), newest.time)

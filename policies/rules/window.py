@@ -41,7 +41,8 @@ class OpeningHours:
             return later
         if wanted < later <= latest:
             return later
-        start, end = next(it for it in self._openings(wanted, range(0, -_SEARCH_DAYS, -1)) if it[0] <= wanted)
+        earlier = self._openings(wanted, range(0, -_SEARCH_DAYS, -1))
+        start, end = next((start, end) for start, end in earlier if start <= wanted)
         sooner = min(wanted, max(start, end - _CLOSING_MARGIN_S))
         return sooner if sooner >= earliest else later
 

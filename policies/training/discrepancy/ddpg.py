@@ -17,6 +17,7 @@ from policies.training.discrepancy.learner import (
     HIDDEN_UNITS,
     decayed,
     export_layers,
+    follow,
     perceptron,
     starting_gaps,
 )
@@ -49,10 +50,10 @@ class Critic(nn.Module):
 
 
 class ReplayBuffer:
-    """The latest transitions, one a row: state, relaxed action, reward, next state."""
+    """The latest transitions, one a row. The default columns are state, action, reward and next state."""
 
-    def __init__(self, k: int, size: int) -> None:
-        self.widths = (k, k, 1, k)
+    def __init__(self, k: int, size: int, widths: tuple[int, ...] | None = None) -> None:
+        self.widths = widths or (k, k, 1, k)
         self.rows = np.zeros((size, sum(self.widths)), np.float32)
         self.added = np.zeros((), np.int64)
 
@@ -73,9 +74,10 @@ class Ddpg:
         self.step_range = (1 + waits).clip(MIN_STEP, MAX_STEP)
         self.actor, self.critic = Actor(k), Critic(k)
         self.target_actor, self.target_critic = deepcopy(self.actor), deepcopy(self.critic)
-        self.actor_optimiser = torch.optim.Adam(
-            self.actor.parameters(), recipe.actor_learning_rate, fused=True
-        )
+        self.actor_weights = list(self.actor.parameters())
+        self.weights = [*self.actor_weights, *self.critic.parameters()]
+        self.target_weights = [*self.target_actor.parameters(), *self.target_critic.parameters()]
+        self.actor_optimiser = torch.optim.Adam(self.actor_weights, recipe.actor_learning_rate, fused=True)
         self.critic_optimiser = torch.optim.Adam(
             self.critic.parameters(), recipe.critic_learning_rate, fused=True
         )
@@ -99,7 +101,7 @@ class Ddpg:
             states, actions, rewards, next_states = self.replay.sample(recipe.batch_size, self.rng)
             self._update_critic(states, actions, rewards, next_states)
             self._update_actor(states, exploration)
-            self._update_targets()
+            follow(self.target_weights, self.weights, recipe.target_lag)
 
     def _play(self, exploration: float) -> None:
         states = actor_inputs(self.gaps)
@@ -135,14 +137,8 @@ class Ddpg:
         certainty = -(actions[:, :-1] + 1e-20).log().mean()
         loss = self.recipe.certainty_price * exploration * certainty - self.critic(states, actions).mean()
         self.actor_optimiser.zero_grad()
-        torch.autograd.backward(loss, inputs=list(self.actor.parameters()))
+        torch.autograd.backward(loss, inputs=self.actor_weights)
         self.actor_optimiser.step()
-
-    def _update_targets(self) -> None:
-        with torch.no_grad():
-            for target, source in ((self.target_actor, self.actor), (self.target_critic, self.critic)):
-                for lagging, leading in zip(target.parameters(), source.parameters(), strict=True):
-                    lagging.lerp_(leading, self.recipe.target_lag)
 
     def arrays(self) -> dict[str, Floats]:
         return {**export_layers(self.actor.core), "step_range": self.step_range}

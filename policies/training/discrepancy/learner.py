@@ -1,13 +1,16 @@
-"""What the two training methods have in common."""
+"""What the training methods have in common."""
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 from torch import nn
 
 from policies.discrepancy.process import Floats, even_gaps, random_gaps
 
 HIDDEN_UNITS = 64
+TYPICAL_Q = math.log(4) + 0.05  # Good schemes have about this mean q, whatever k is.
 
 
 class Learner(Protocol):
@@ -36,6 +39,13 @@ def export_layers(network: nn.Sequential) -> dict[str, Floats]:
         arrays[f"weight{index}"] = layer.weight.detach().numpy().T.copy()
         arrays[f"bias{index}"] = layer.bias.detach().numpy().copy()
     return arrays
+
+
+def follow(targets: list[nn.Parameter], sources: list[nn.Parameter], lag: float) -> None:
+    """Move each of a target network's weights the fraction `lag` of the way to its source."""
+    with torch.no_grad():
+        for target, source in zip(targets, sources, strict=True):
+            target.lerp_(source, lag)
 
 
 def starting_gaps(k: int, count: int, random_share: float, rng: np.random.Generator) -> Floats:

@@ -30,6 +30,30 @@ class DdpgRecipe:
 
 
 @dataclass(frozen=True)
+class RankwiseRecipe:
+    """DDPG with a step for each rank. A tick is one action in every environment, and one update."""
+
+    rounds: int = 20
+    ticks_per_round: int = 200
+    environments: int = 32
+    episode_ticks_per_device: int = 8  # This is the mean; each episode ends at a random tick.
+    random_start_share: float = 0.7  # The other episodes start from even gaps.
+    discount: float = 0.9
+    critic_learning_rate: float = 3e-3
+    actor_learning_rate: float = 2e-3
+    target_lag: float = 0.05
+    critic_batch_size: int = 256
+    actor_batch_size: int = 64  # The critic rates every rank of these states, so they cost more.
+    replay_size: int = 30_000
+    wait_range: tuple[float, float] = (0.75, 2.5)  # These limit step − 1, as a multiple of the largest gap.
+    # Each pair below moves from its first value to its second over this share of the ticks.
+    annealing_share: float = 0.5
+    random_ranks_per_k_actions: tuple[float, float] = (1.2, 0.4)
+    wait_noise: tuple[float, float] = (0.1, 0.01)  # This is the deviation of the wait's logarithm.
+    certainty_price: tuple[float, float] = (0.1, 0.002)  # It keeps the softmax from freezing on one rank.
+
+
+@dataclass(frozen=True)
 class ValueRecipe:
     """A sweep plays `sweep_actions` in every environment, then fits the network to what it saw."""
 
@@ -49,7 +73,7 @@ class ValueRecipe:
     wait_error: float = 0.2
 
 
-Recipe = DdpgRecipe | ValueRecipe
+Recipe = DdpgRecipe | RankwiseRecipe | ValueRecipe
 
 DEFAULT_RECIPE = "fast"
 RECIPES: dict[str, Recipe] = {
@@ -70,5 +94,6 @@ RECIPES: dict[str, Recipe] = {
         wait_range=(1.0, 3.0),
     ),
     "paper": DdpgRecipe(),
+    "actor": RankwiseRecipe(),
     "value": ValueRecipe(),
 }

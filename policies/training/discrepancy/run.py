@@ -15,7 +15,8 @@ from policies.discrepancy.schemes import OBJECTIVE
 from policies.training.discrepancy.checkpoint import load_checkpoint, save_checkpoint
 from policies.training.discrepancy.ddpg import Ddpg
 from policies.training.discrepancy.learner import Learner
-from policies.training.discrepancy.recipes import RECIPES, DdpgRecipe, Recipe
+from policies.training.discrepancy.rankwise_ddpg import RankwiseDdpg
+from policies.training.discrepancy.recipes import RECIPES, DdpgRecipe, RankwiseRecipe, Recipe, ValueRecipe
 from policies.training.discrepancy.value_iteration import ValueIteration
 from policies.weights import save_weights
 
@@ -87,11 +88,13 @@ def train(
     record = {
         "objective": OBJECTIVE,
         **identity,
-        "method": "DDPG" if isinstance(recipe, DdpgRecipe) else "fitted value iteration",
+        "method": "fitted value iteration" if isinstance(recipe, ValueRecipe) else "DDPG",
         "command": training.command,
         "versions": {"torch": str(torch.__version__), "numpy": np.__version__},
         "best_round": progress.best_round,
         "mean_q_by_round": [score["mean_q"] for score in progress.scores],
+        "recovered_mean_q_by_round": [score["recovered_mean_q"] for score in progress.scores],
+        "pace_by_round": [score["pace"] for score in progress.scores],
         "untrained": progress.scores[0],
         "best": progress.scores[progress.best_round],
     }
@@ -107,6 +110,8 @@ def _make_learner(training: Training) -> Learner:
     torch.manual_seed(int(rng.integers(2**63)))
     if isinstance(recipe, DdpgRecipe):
         return Ddpg(training.k, recipe, rng)
+    if isinstance(recipe, RankwiseRecipe):
+        return RankwiseDdpg(training.k, recipe, rng)
     return ValueIteration(training.k, recipe, rng)
 
 

@@ -1,10 +1,9 @@
-"""Fitted value iteration with TD(λ) targets: the method that made the shipped networks.
+"""Fitted value iteration with TD(λ) targets: the method that made the networks of the `learned` policy.
 
 The process is known and deterministic, so no actor is needed. The network learns the discounted
 q that follows a state, and the policy tries each rank against it.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,9 @@ from torch import nn
 
 from policies.discrepancy.networks import Perceptron, ValueNetwork, value_inputs
 from policies.discrepancy.process import Floats, advance, disturb, random_gaps
-from policies.training.discrepancy.learner import decayed, export_layers, perceptron, starting_gaps
+from policies.training.discrepancy.learner import TYPICAL_Q, decayed, export_layers, perceptron, starting_gaps
 from policies.training.discrepancy.recipes import ValueRecipe
 
-# Taking a typical q off every cost changes no choice, and keeps the targets near zero.
-TYPICAL_Q = math.log(4) + 0.05
 HUBER_WIDTH = 0.1
 
 
@@ -45,6 +42,7 @@ class ValueIteration:
         trace = [self._play(policy) for _ in range(recipe.sweep_actions)]
         states, best_costs, followed = map(np.stack, zip(*trace, strict=True))
         estimates = policy.cost_to_come(states)
+        # Taking a typical q off every cost changes no choice, and keeps the targets near zero.
         targets = recipe.discount * (best_costs - TYPICAL_Q)
         for tick in reversed(range(recipe.sweep_actions - 1)):
             # What came after an exploring or disturbed action says nothing about the best one.

@@ -17,19 +17,21 @@ _TABLE_STEPS = 2048
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _compiled(function: _Function) -> _Function:
+def compiled(function: _Function, counts_references: bool = True) -> _Function:
     flags = {"contract", "reassoc", "arcp", "nsz"}
-    return cast(_Function, numba.njit(fastmath=flags, error_model="numpy", forceinline=True)(function))
+    options: dict[str, Any] = {} if counts_references else {"_nrt": False}
+    compile_it = numba.njit(fastmath=flags, error_model="numpy", forceinline=True, **options)
+    return cast(_Function, compile_it(function))
 
 
-_finest_step = _compiled(features.finest_step)
-_context_features = _compiled(features.context_features)
-_log_cost = _compiled(features.log_cost)
-_usual_log_cost = _compiled(features.usual_log_cost)
-_backup_features = _compiled(features.backup_features)
-_score = _compiled(features.score)
-_wait_features = _compiled(features.wait_features)
-_wait_from = _compiled(features.wait_from)
+_finest_step = compiled(features.finest_step)
+_context_features = compiled(features.context_features)
+_log_cost = compiled(features.log_cost)
+_usual_log_cost = compiled(features.usual_log_cost)
+_backup_features = compiled(features.backup_features)
+_score = compiled(features.score)
+_wait_features = compiled(features.wait_features)
+_wait_from = compiled(features.wait_from)
 
 
 def share_table(dwell: Dwell) -> Floats:
@@ -38,24 +40,24 @@ def share_table(dwell: Dwell) -> Floats:
     return np.array([dwell.delayed_share(age) for age in [*ages.tolist(), 1.0]])
 
 
-@_compiled
-def _share(table: Floats, age: float) -> float:
+@compiled
+def share_at(table: Floats, age: float) -> float:
     position = math.sqrt(math.sqrt(min(age, 1.0))) * _TABLE_STEPS
     index = np.uint64(position)
     return float(table[index] + (table[index + np.uint64(1)] - table[index]) * (position - index))
 
 
-@_compiled
+@compiled
 def _restored_age(table: Floats, times: Floats, now: float) -> float:
     total = covered = 0.0
     for time in times:
-        clean = IMMEDIATE_SHARE + _share(table, now - time)
+        clean = IMMEDIATE_SHARE + share_at(table, now - time)
         total += (clean - covered) * min(now - time, TOTAL_LOSS_HORIZONS)
         covered = clean
     return total + (1 - covered) * TOTAL_LOSS_HORIZONS
 
 
-@_compiled
+@compiled
 def _wait(networks: Networks, band: int, scenario: Scenario, times: Floats) -> float:
     k, longest = scenario.k, scenario.max_interval
     shortest = max(scenario.min_interval, min(longest, _finest_step(k, scenario.dwell)))
@@ -74,7 +76,7 @@ def _wait(networks: Networks, band: int, scenario: Scenario, times: Floats) -> f
     return _wait_from(haste, k, shortest, longest)
 
 
-@_compiled
+@compiled
 def _correction(networks: Networks, row: tuple[float, ...], context: tuple[float, ...]) -> float:
     correction = 0.0
     for unit in range(CHOICE_UNITS):
@@ -89,7 +91,7 @@ def _correction(networks: Networks, row: tuple[float, ...], context: tuple[float
     return correction
 
 
-@_compiled
+@compiled
 def _choose(
     networks: Networks,
     band: int,
@@ -103,7 +105,7 @@ def _choose(
     k, step = scenario.k, min(now - times[0], scenario.max_interval)
     context = _context_features(k, band, scenario.dwell, step)
     usual_cost = _usual_log_cost(k, scenario.dwell)
-    younger, younger_share = step / 2, _share(table, step / 2)
+    younger, younger_share = step / 2, share_at(table, step / 2)
     needed_at = now + step / 2
     best_rank, best_score = 0, math.inf
     for rank in range(k):
@@ -111,7 +113,7 @@ def _choose(
         older = (
             TOTAL_LOSS_HORIZONS if rank == k - 1 else min(needed_at - times[rank + 1], TOTAL_LOSS_HORIZONS)
         )
-        share = _share(table, age)
+        share = share_at(table, age)
         cost = _log_cost(younger_share, share, age, older)
         row = _backup_features(
             cost - usual_cost, share, younger, age, older, rank == 0, rank == k - 1, context[3]
@@ -123,7 +125,7 @@ def _choose(
     return best_rank
 
 
-@_compiled
+@compiled
 def play(networks: Networks, band: int, scenario: Scenario, table: Floats, ring: bool) -> tuple[float, float]:
     """The mean age of the restored backup, and the backups per horizon.
 

@@ -9,7 +9,7 @@ from policies.exposure.features import DWELL_RANGE, LONGEST_INTERVAL, finest_ste
 from policies.exposure.score import standard_period_s
 from policies.model import DAY_S, Settings
 
-_COMMON_DWELL_RANGE = (0.015, 0.5)
+COMMON_DWELL_RANGE = (0.015, 0.5)
 
 
 class Scenario(NamedTuple):
@@ -36,8 +36,8 @@ def at_default_dwell(k: int, min_days: float, max_days: float) -> Scenario:
 
 
 def draw(rng: np.random.Generator, first_k: int, last_k: int) -> Scenario:
-    k = int(_log_uniform(rng, first_k, last_k + 1))
-    dwell = _log_uniform(rng, *(_COMMON_DWELL_RANGE if rng.random() < 0.7 else DWELL_RANGE))
+    k = int(log_uniform(rng, first_k, last_k + 1))
+    dwell = log_uniform(rng, *(COMMON_DWELL_RANGE if rng.random() < 0.7 else DWELL_RANGE))
     shortest, longest = _draw_intervals(rng, k, finest_step(k, dwell) / 2)
     # More devices settle sooner and swing less, so a shorter run tells as much.
     settled, length = (3.0, 6.0) if k < 7 else (1.5, 2.5)
@@ -49,10 +49,10 @@ def draw(rng: np.random.Generator, first_k: int, last_k: int) -> Scenario:
 
 def _draw_intervals(rng: np.random.Generator, k: int, finest: float) -> tuple[float, float]:
     if rng.random() < 0.25:
-        longest = _log_uniform(rng, 0.1 / k, LONGEST_INTERVAL)
-        return _log_uniform(rng, min(finest, longest), longest), longest
+        longest = log_uniform(rng, 0.1 / k, LONGEST_INTERVAL)
+        return log_uniform(rng, min(finest, longest), longest), longest
     # Beyond 1/k, round-robin reaches the horizon and there is nothing to learn but the wait.
-    longest = _log_uniform(rng, finest, 1.2 / k)
+    longest = log_uniform(rng, finest, 1.2 / k)
     return longest / float(rng.choice([1, 1, 2])), longest
 
 
@@ -61,12 +61,12 @@ def _disturb(rng: np.random.Generator, scenario: Scenario) -> Scenario:
     return scenario._replace(
         jitter=rng.uniform(0, 0.1),
         outage_at=outage_at,
-        outage=_log_uniform(rng, 0.01, 0.5),
+        outage=log_uniform(rng, 0.01, 0.5),
         blocked_from=blocked_from,
-        blocked_until=blocked_from + _log_uniform(rng, 0.02, 0.5),
+        blocked_until=blocked_from + log_uniform(rng, 0.02, 0.5),
         blocked_rank=int(rng.integers(1, scenario.k)),
     )
 
 
-def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
