@@ -1,4 +1,6 @@
-"""How the shipped networks recover from disturbance: python benchmarks/discrepancy_recovery.py [K...]
+"""How the shipped networks recover from disturbance.
+
+    python benchmarks/discrepancy_recovery.py [--policy ddpg] [K...]
 
 Each case gets 5k actions to recover. It has recovered if its mean q over the next 200 is within
 0.03 of the undisturbed figure.
@@ -34,8 +36,8 @@ def disturbed_states(scheme: Scheme, k: int, rng: np.random.Generator) -> dict[s
     }
 
 
-def measure(k: int, seed: int) -> dict[str, str]:
-    scheme = built_in_scheme("learned", k)
+def measure(k: int, seed: int, policy: str = "learned") -> dict[str, str]:
+    scheme = built_in_scheme(policy, k)
     undisturbed = evaluate(scheme, k).mean_q
     row, worst = {"k": str(k), "mean q": f"{undisturbed:.3f}"}, 0.0
     for name, states in disturbed_states(scheme, k, np.random.default_rng([seed, k])).items():
@@ -46,11 +48,12 @@ def measure(k: int, seed: int) -> dict[str, str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("ks", metavar="K", type=int, nargs="*", default=SHIPPED_KS)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--policy", choices=["learned", "ddpg"], default="learned")
     options = parser.parse_args()
-    rows = [measure(k, options.seed) for k in options.ks]
+    rows = [measure(k, options.seed, options.policy) for k in options.ks]
     print_table(list(rows[0]), [list(row.values()) for row in rows], right=range(len(rows[0])))
 
 

@@ -1,4 +1,4 @@
-"""The tables in docs/policies.md: python benchmarks/exposure_tables.py"""
+"""The tables in docs/research/policies.md: python benchmarks/exposure_tables.py"""
 
 from dataclasses import replace
 

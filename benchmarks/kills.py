@@ -1,4 +1,4 @@
-"""Kills backups at random moments, on every transport, and checks the device after each kill.
+"""Kills backups at random moments, on every transport, and checks every backup after each kill.
 
 python -m benchmarks.kills --kills 1000
 """
@@ -22,7 +22,11 @@ def kill_on(transport: str, kills: int, seed: int) -> Counter[str]:
         try:
             world = World(Path(top), lambda: servers)
             world.set_up(
-                [transport, "local"], lambda source: fill_plain(source, 200), guard={"enabled": False}
+                [transport],
+                lambda source: fill_plain(source, 200),
+                guard={"enabled": False},
+                max_backups=4,
+                schedule={"min_interval": "1s"},
             )
             return kill_at_random(world, "d1", kills, seed)
         finally:
@@ -38,10 +42,10 @@ def main() -> None:
     options = parser.parse_args()
     with ProcessPoolExecutor(len(TRANSPORTS)) as pool:
         each = -(-options.kills // len(TRANSPORTS))
-        runs = {it: pool.submit(kill_on, it, each, options.seed + i) for i, it in enumerate(TRANSPORTS)}
-        for transport, run in runs.items():
-            left = run.result()  # Raises if a backup was lost.
-            print(f"{transport}: {left.total()} kills; old backup kept {left['old']}, new {left['new']}")
+        runs = {kind: pool.submit(kill_on, kind, each, options.seed + i) for i, kind in enumerate(TRANSPORTS)}
+        for transport, run in sorted(runs.items(), key=lambda pair: pair[1].exception() is not None):
+            left = run.result()  # Raises if a backup was lost, once the others have been told.
+            print(f"{transport}: {left.total()} kills; {left['old']} before the commit, {left['new']} after")
 
 
 if __name__ == "__main__":

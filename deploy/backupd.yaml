@@ -1,18 +1,28 @@
-# A sample config for backupd. Only `sources` and `devices` are required; docs/config.md has every key.
+# A sample config for backupd. Only `sources` and `devices` are required; docs/reference/config.md has every key.
 # Relative paths start at this file's directory. After a change, run `backupd check`.
 version: 1
 
-# The directories to protect.
+# What to protect: directories, files and globs.
 sources:
   - /etc
   - /home
+  - /var/spool/cron/crontabs/root
+  - "/opt/*/config"
   - path: /srv/uploads
     allow_empty: true             # Otherwise an empty source is taken for a missing mount.
 
 # rsync patterns for what to leave out. A leading / is the root of the filesystem.
 exclude: ["*.tmp", ".cache/", "/home/*/Downloads/"]
+include: ["/home/*/Downloads/**.pdf"]   # Backed up, whatever would leave it out.
+exclude_caches: true              # Directories that a program has marked with a CACHEDIR.TAG.
+exclude_if_present: .nobackup
+# exclude_larger_than: 4GB
+# exclude_from: excludes.txt      # More patterns, one a line.
 
-# Each device holds one backup: 2 to 64 of them. After adding one, run `backupd init`.
+# The most backups on each device. They share their unchanged files.
+max_backups: 30
+
+# The places that hold the backups: 1 to 64 of them. `backupd init --device PLACE` adds one.
 devices:
   - name: usb-a
     path: /mnt/usb-a/backup
@@ -29,23 +39,31 @@ devices:
     path: rsync://web1@vault.example.org/backups/web1
     password_file: /etc/backupd/vault.password
     bandwidth_limit: 10MB/s
+    max_backups: 12               # In place of the top level's.
+    max_size: 500GB               # Backups are dropped to stay within it.
 
 state_dir: /var/lib/backupd
 verify_interval: 30d              # Or never.
 stall_timeout: 15m
 
 schedule:
-  max_interval: 24h               # The newest backup is never older.
+  max_interval: 24h               # A backup is due at least this often.
   min_interval: 12h               # Default: half of max_interval.
   # window: 22:00-06:00           # Default: at any time.
   # weekdays: mon-fri
   # time_zone: Europe/Berlin      # Default: the machine's.
+  # wait_for: [mains, unmetered]  # For a laptop.
+  # max_age: 3d                   # Wait no longer once the newest backup is this old.
 
 policy:
-  name: learned                   # Or greedy, worst-case, round-robin, hanoi, calendar.
+  name: learned                   # Or greedy, ddpg, worst-case, round-robin, hanoi, calendar.
   objective: exposure             # Or discrepancy.
   horizon: 180d                   # The longest time for which an infection may go unnoticed.
   typical_dwell: 11d              # The typical time from an infection to its discovery.
+  device_loss: 20%                # The chance that one device is gone when it is needed.
+  also_keep:                      # Records that must outlive the horizon.
+    monthly: 12
+    yearly: 7
 
 # hooks:
 #   before:

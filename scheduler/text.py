@@ -44,6 +44,11 @@ def format_time(timestamp: float) -> str:
     return datetime.fromtimestamp(timestamp).strftime("%Y-%m-%d %H:%M:%S")
 
 
+def format_minute(timestamp: float, weekday: bool = False) -> str:
+    """Local time without the seconds, for tables."""
+    return datetime.fromtimestamp(timestamp).strftime("%a " * weekday + "%Y-%m-%d %H:%M")
+
+
 def iso_time(timestamp: float | None) -> str | None:
     """ISO 8601 in UTC, for programs."""
     if timestamp is None:

@@ -1,1 +1,1 @@
-"""backupd beside rsync, rsnapshot, restic and borg, interleaved in one run. See docs/performance.md."""
+"""backupd beside rsync, rsnapshot, restic and borg, interleaved. See docs/research/performance.md."""

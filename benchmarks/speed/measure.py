@@ -1,7 +1,6 @@
 """Whole-process time and memory."""
 
 import os
-import statistics
 import subprocess
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -21,36 +20,28 @@ def timed(command: Command) -> float:
 
 
 def race(
-    title: str,
     commands: Mapping[str, Callable[[int], Command]],
     rounds: int,
     prepare: Callable[[], object] = lambda: None,
-) -> dict[str, float]:
-    """Run each tool once a round, in rotating order. Print the medians, and ours as a ratio of each."""
+) -> dict[str, list[float]]:
+    """Run each tool once a round, in rotating order, and return its times."""
     names, times = list(commands), {name: [] for name in commands}
     for number in range(rounds):
         prepare()
         for name in names[number % len(names) :] + names[: number % len(names)]:
             times[name].append(timed(commands[name](number)))
-    medians = {name: statistics.median(found) for name, found in times.items()}
-    print(f"\n{title} (median of {rounds})")
-    for name, median in medians.items():
-        ratio = "" if name == "backupd" else f"  backupd takes {medians['backupd'] / median:.2f} ×"
-        print(
-            f"  {name:10} {median:7.2f} s  ({min(times[name]):.2f} to {max(times[name]):.2f}){ratio}",
-            flush=True,
-        )
-    return medians
+    return times
 
 
-def resident_mb(pid: int) -> float:
+def resident_mb(pid: int, parent_sizes: str | None = None) -> float:
     """Of a process and all its descendants. A page that several share counts once."""
     total = 0.0
     with suppress(OSError):
         sizes = Path(f"/proc/{pid}/smaps_rollup").read_text()
-        total += int(sizes.partition("\nPss:")[2].split(maxsplit=1)[0]) * 1024 / 1e6 if sizes else 0
+        if sizes and sizes != parent_sizes:  # Between vfork and exec, a child shows its parent's memory.
+            total += int(sizes.partition("\nPss:")[2].split(maxsplit=1)[0]) * 1024 / 1e6
         for task in Path(f"/proc/{pid}/task").iterdir():
-            total += sum(resident_mb(int(child)) for child in (task / "children").read_text().split())
+            total += sum(resident_mb(int(child), sizes) for child in (task / "children").read_text().split())
     return total
 
 
@@ -60,7 +51,10 @@ def timed_with_peak(command: Command) -> tuple[float, float]:
     start, peak_mb = time.perf_counter(), 0.0
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
-        peak_mb = max(peak_mb, resident_mb(process.pid), _own_peak_mb(process.pid))
+        if (now_mb := resident_mb(process.pid)) > peak_mb:
+            # A fork in the middle of a look counts pages twice, so a second look must bear it out.
+            peak_mb = max(peak_mb, min(now_mb, resident_mb(process.pid)))
+        peak_mb = max(peak_mb, _own_peak_mb(process.pid))
         with suppress(subprocess.TimeoutExpired):
             process.wait(0.1)
     if process.returncode:
@@ -83,6 +77,10 @@ def cpu_seconds(pid: int) -> float:
 
 def loopback_bytes() -> int:
     return int(Path("/sys/class/net/lo/statistics/tx_bytes").read_text())
+
+
+def disk_bytes(top: Path) -> int:
+    return int(subprocess.run(["du", "-sB1", top], check=True, capture_output=True).stdout.split()[0])
 
 
 def file_bytes(top: Path) -> int:

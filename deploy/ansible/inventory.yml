@@ -1,4 +1,4 @@
-# A sample. Each job is a config as docs/config.md describes it. Keep secrets in Ansible Vault.
+# A sample. Each job is a config as docs/reference/config.md describes it. Keep secrets in Ansible Vault.
 backupd:
   hosts:
     web1.example.org:
@@ -7,6 +7,7 @@ backupd:
     backupd_jobs:
       backupd:
         sources: [/etc, /srv]
+        max_backups: 30
         devices:
           - {name: disk-a, path: /mnt/disk-a/backup}
           - {name: disk-b, path: /mnt/disk-b/backup}

@@ -13,10 +13,12 @@ sources:
   - {<<: *client, path: "root@web1.example.org:/srv"}
 
 devices:
-  - {name: disk1-a, path: /mnt/disk1/web1-a}
-  - {name: disk2-a, path: /mnt/disk2/web1-a}
-  - {name: disk1-b, path: /mnt/disk1/web1-b}
-  - {name: disk2-b, path: /mnt/disk2/web1-b}
+  - {name: disk1, path: /mnt/disk1/web1, max_size: 200GB}    # The limit leaves room for other clients.
+  - {name: disk2, path: /mnt/disk2/web1, max_size: 200GB}
+max_backups: 30
+
+policy:
+  also_keep: {monthly: 12, yearly: 7}
 
 monitoring:
   metrics_file: /var/lib/prometheus/node-exporter/backupd-web1.prom

@@ -28,7 +28,7 @@ groups:
           summary: "{{ $labels.instance }}: backups of {{ $labels.config }} are failing"
 
       - alert: BackupdNeedsAttention
-        expr: backupd_problems{kind=~"no_state|no_backup|device|incomplete|clock"} > 0
+        expr: backupd_problems{kind=~"no_state|no_backup|device|incomplete|clock|space|unverified|traceless|state_full|state_read_only|ping|infected"} > 0
         for: 6h # Time for a first backup.
         labels: {severity: warning}
         annotations:

@@ -1,1 +1,1 @@
-"""The steps of one backup: scan, compare, stage, commit, trim."""
+"""One backup, told through the sources, the retention rules and a store."""

@@ -3,7 +3,6 @@
 import os
 import signal
 import subprocess
-import tempfile
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
@@ -21,7 +20,8 @@ def run_hook(config: Config, moment: str, hook: Hook, facts: Mapping[str, str]) 
     """Facts reach the hook through its environment, never through its command line."""
     env = {name: value for name, value in os.environ.items() if name not in _NOT_FOR_HOOKS}
     env |= {"BACKUPD_CONFIG": config.path, **facts}
-    with tempfile.TemporaryFile() as output:
+    # The output is kept in memory, since a hook may have to tell of a full disk.
+    with open(os.memfd_create("hook-output"), "w+b") as output:
         try:
             child = Child(
                 hook.command, stdout=output, stderr=output, env=env, cwd=os.path.dirname(config.path)

@@ -1,111 +1,76 @@
-"""Looks the scan over before any device is touched: is a source gone, or has something attacked it?"""
+"""Looks the sources over, before and after they are stored: is one gone, or has something attacked it?"""
 
-import os
-import zlib
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Collection
 
-from scheduler.backup.exclude import compile_excludes
-from scheduler.backup.findings import Findings, Trouble
-from scheduler.backup.scan import Scan
-from scheduler.errors import BackupdError
-from scheduler.formats.difference import differences
-from scheduler.formats.listing import Entry, stored_path
+from scheduler.backup.baseline import guard_baseline, record_baseline
+from scheduler.backup.guard_input import collect_changes
+from scheduler.backup.missing import note_new_omissions, refuse_emptied_sources, refuse_lost_directories
+from scheduler.backup.missing_mounts import note_missing_mounts
+from scheduler.errors import BackupdError, Suspicious
+from scheduler.findings import Findings
 from scheduler.formats.manifest import Manifest
-from scheduler.guard.changes import Changes, FileChange
+from scheduler.guard.inspect import inspect, remember
 from scheduler.job import Job
+from scheduler.sources.scan import Scan
+from scheduler.state.records import Suspicion
 from scheduler.text import printable
 
-_MOST_CHANGES = 40_000  # Beyond this the guard sees a sample, which bounds memory.
 
+class Screening:
+    def __init__(self, job: Job, findings: Findings, allow_empty: bool, is_dry_run: bool = False) -> None:
+        self._job = job
+        self._findings = findings
+        self._allow_empty = allow_empty
+        self._is_dry_run = is_dry_run
+        self._guard_memory: bytes | None = None
 
-def refuse_emptied_sources(scan: Scan, last: Manifest | None, has_backups: bool, findings: Findings) -> None:
-    """An empty mount point looks like a source whose files were all deleted."""
-    empty = [it for it in scan.roots.all if not it.source.allow_empty and _is_empty(scan, it.stored)]
-    if not empty:
-        return
-    wanted = {root.stored for root in empty}
-    had_entries = {it.path for it in last.directories() if it.names and it.path in wanted} if last else set()
-    for root in empty:
-        place, names = root.source.location, os.listdir(root.live)
-        state, remedy = f"the source {place} is empty", "mount it"
-        if names:
-            state = f"all of the source {place} is left out, such as {printable(names[0])}"
-            remedy = "check `exclude` and the permissions"
-        if root.stored in had_entries or (has_backups and last is None):
-            raise BackupdError(
-                f"{state}, and was not at the last backup",
-                hint=f"{remedy}; if this is meant, run `backupd backup --allow-empty` or set allow_empty",
-            )
-        findings.remark(f"{state}: {remedy}, or set allow_empty for it", degraded=bool(names))
+    def check(self, scan: Scan, last: Manifest | None) -> None:
+        """Raise if the scan must not become a backup. `last` is the manifest of the job's newest."""
+        has_backups = last is not None or bool(self._job.backups())
+        if not self._allow_empty:
+            refuse_emptied_sources(scan, last, has_backups, self._findings)
+            if last:
+                refuse_lost_directories(scan, last, self._findings)
+        if last:
+            note_missing_mounts(scan, last, self._findings, gives_up=self._allow_empty)
+            note_new_omissions(scan, last, self._findings)
+        lacks_content = self._is_dry_run and any(root.prefix for root in scan.roots.all)
+        if self._job.config.guard.enabled and not lacks_content:
+            if last is None and has_backups:
+                self._findings.remark("the guard had no earlier manifest to compare with", degraded=True)
+            self._ask_the_guard(scan, last)
 
+    def refuse_vanished(self, directories: Collection[bytes], last: Manifest | None) -> None:
+        """Scratch directories may come and go all day, but one that the last backup has is no such thing."""
+        for directory in last.directories() if last and directories else ():
+            if directory.path in directories:
+                raise BackupdError(
+                    f"directories keep vanishing during the backup, such as {printable(directory.path)}",
+                    hint="run it again when the sources are quieter, or exclude what comes and goes",
+                )
 
-def resume(job: Job) -> bool:
-    """Lift the guard's stop, and return whether there was one."""
-    if job.state.suspicion.get() is None:
-        return False
-    job.state.guard_waived.put(True)
-    job.state.suspicion.delete()
-    return True
+    def record_success(self) -> None:
+        state = self._job.state
+        state.guard_waived.delete()
+        state.guard_baseline.delete()
+        if self._guard_memory is None:
+            state.guard_memory.delete()  # It would be out of date when the guard is next turned on.
+        else:
+            state.guard_memory.put(self._guard_memory)
 
-
-def note_missing_mounts(scan: Scan, last: Manifest, findings: Findings) -> None:
-    for path in map(stored_path, last.header.mounts):
-        if path not in scan.mounts and path in scan.listing.directories and path not in scan.not_entered:
-            findings.add(Trouble.UNMOUNTED, path)
-
-
-def _is_empty(scan: Scan, path: bytes) -> bool:
-    return not scan.listing.directories[path].names
-
-
-def collect_changes(scan: Scan, last: Manifest | None) -> Changes:
-    changes = Changes(previous_files=last.header.files if last else 0)
-    is_still_wanted = _wanted_by_config(scan)
-    for old, new in differences(last.directories() if last else (), scan.listing):
-        entry = old or new
-        if entry is None or (changes.scale > 1 and not _is_sampled(entry.name, changes.scale)):
-            continue
-        before, after = _file_change(old), _file_change(new)
-        if before and after:
-            changes.modified.append((before, after))
-        elif after:
-            changes.added.append(after)
-        elif before and is_still_wanted(before.path, False):
-            changes.removed.append(before)
-        if len(changes.modified) + len(changes.added) + len(changes.removed) > _MOST_CHANGES:
-            _thin_out(changes)
-    return changes
-
-
-def _file_change(entry: Entry | None) -> FileChange | None:
-    if entry is None or not (found := entry.stat).is_file:
-        return None
-    return FileChange(entry.path, found.size, found.inode, found.mtime_ns)
-
-
-def _is_sampled(name: bytes, scale: float) -> bool:
-    return (zlib.crc32(os.path.basename(name).partition(b".")[0]) + 1) % int(scale) == 0
-
-
-def _thin_out(changes: Changes) -> None:
-    changes.scale = scale = changes.scale * 2
-    changes.modified = [pair for pair in changes.modified if _is_sampled(pair[0].path, scale)]
-    changes.added = [it for it in changes.added if _is_sampled(it.path, scale)]
-    changes.removed = [it for it in changes.removed if _is_sampled(it.path, scale)]
-
-
-def _wanted_by_config(scan: Scan) -> Callable[[bytes, bool], bool]:
-    """Dropping a source, excluding files or allowing an empty source is no mass deletion."""
-    is_excluded = compile_excludes(scan.exclude)
-    tops = {root.stored for root in scan.roots.all if not _is_empty(scan, root.stored)}
-
-    @lru_cache(maxsize=1024)
-    def is_wanted(path: bytes, is_directory: bool) -> bool:
-        if path in tops or not path:
-            return path in tops
-        if is_excluded and is_excluded(path, is_directory):
-            return False
-        return is_wanted(path.rpartition(b"/")[0], True)
-
-    return is_wanted
+    def _ask_the_guard(self, scan: Scan, last: Manifest | None) -> None:
+        job, guard = self._job, self._job.config.guard
+        before, memory = guard_baseline(job) or (last, job.state.guard_memory.get())
+        changes = collect_changes(scan, before)
+        if (
+            before
+            and not job.state.guard_waived.get()
+            and (evidence := inspect(guard, changes, scan.roots.locate, memory))
+        ):
+            if self._is_dry_run:
+                hint = "look into it with `backupd diff`"
+                raise BackupdError(f"the guard would stop all backups: {'; '.join(evidence)}", hint)
+            job.state.suspicion.put(Suspicion(job.clock(), tuple(evidence)))
+            record_baseline(job, scan, before, memory)
+            raise Suspicious(evidence)
+        self._guard_memory = remember(guard, changes, scan.roots.locate, memory)

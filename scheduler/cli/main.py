@@ -9,15 +9,18 @@ from importlib import import_module
 import click
 
 from policies.model import PolicyError
-from scheduler.errors import BackupdError, UsageError
+from scheduler.cli.folding import fold
+from scheduler.cli.habits import common_options, with_habits
+from scheduler.cli.output import fitted, line_width
+from scheduler.errors import GUARD_ALARM, BackupdError, UsageError
 from scheduler.text import printable
 
 COMMANDS_BY_PURPOSE = {
     "Set up": ("init", "check", "schema", "completion"),
-    "Back up": ("run", "backup", "verify"),
-    "Watch": ("status", "history", "plan", "report"),
-    "Get data back": ("restore", "ls", "diff", "versions", "recover"),
-    "After an attack": ("bisect", "hold", "release", "resume"),
+    "Back up": ("run", "backup", "verify", "forget"),
+    "Watch": ("status", "list", "du", "history", "plan", "report"),
+    "Get data back": ("find", "restore", "cat", "ls", "versions", "diff", "recover"),
+    "After an attack": ("bisect", "mark", "unmark", "hold", "release", "resume"),
     "Study policies": ("simulate", "compare", "evaluate", "train"),
 }
 
@@ -30,34 +33,39 @@ class LazyGroup(click.Group):
         if cmd_name not in self.list_commands(ctx):
             return None
         command: click.Command = import_module(f"scheduler.cli.commands.{cmd_name}").command
-        return command
+        return with_habits(cmd_name, command)
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except click.BadParameter as error:  # click would print it as one long line.
+            message = fitted(f"Error: {error.format_message()}", sys.stderr).removeprefix("Error: ")
+            raise click.UsageError(message, error.ctx) from error
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for purpose, names in COMMANDS_BY_PURPOSE.items():
             commands = {name: self.get_command(ctx, name) for name in names}
             with formatter.section(purpose):
                 formatter.write_dl(
-                    [(name.ljust(10), it.get_short_help_str(66)) for name, it in commands.items() if it]
+                    [
+                        (name.ljust(10), command.get_short_help_str(66))
+                        for name, command in commands.items()
+                        if command
+                    ]
                 )
 
 
 @click.group(
     cls=LazyGroup,
     context_settings={"help_option_names": ["-h", "--help"]},
-    epilog="Exit codes: 0 done, 1 failed, 2 bad usage or config. `backupd COMMAND --help` has examples.",
-)
-@click.option(
-    "-c",
-    "--config",
-    type=click.Path(dir_okay=False),
-    metavar="FILE",
-    help="Default: $BACKUPD_CONFIG, ~/.config/backupd/backupd.yaml, /etc/backupd/backupd.yaml.",
+    params=[*common_options()],
+    epilog="\b\nThe user's config is ~/.config/backupd/backupd.yaml, and the system's is\n"
+    "/etc/backupd/backupd.yaml.\nExit codes: 0 done, 1 failed, 2 bad usage or config.\n"
+    "`backupd COMMAND --help` has examples.",
 )
 @click.version_option(package_name="backupd", message="backupd %(version)s")
-@click.pass_context
-def cli(ctx: click.Context, config: str | None) -> None:
+def cli() -> None:
     """Keep backups on a few devices so that a clean one outlives ransomware."""
-    ctx.obj = config
 
 
 def main() -> None:
@@ -79,7 +87,9 @@ def main() -> None:
 
 
 def _fail(message: str, hint: str, exit_code: int) -> None:
-    for label, text in (("error", message), ("hint", hint)):
-        if text:
-            click.echo(f"{label}: " + "\n".join(map(printable, text.split("\n"))), err=True)
+    lines = [*f"error: {message}".split("\n"), *(f"hint: {hint}".split("\n") if hint else ())]
+    for line in map(printable, lines):
+        # The guard's alarm is long, and is mostly read in a mail from cron.
+        is_alarm = message.startswith(GUARD_ALARM)
+        click.echo(fold(line, line_width()) if is_alarm else fitted(line, sys.stderr), err=True)
     sys.exit(exit_code)

@@ -1,16 +1,21 @@
-"""A progress bar on a terminal, and silence elsewhere."""
+"""A progress bar on a terminal, and silence elsewhere. With -v, a line for each step instead."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from scheduler.cli.output import print_message, verbosity
 from scheduler.text import printable
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float, float | None], None]]:
     """Yield `report(label, done, total)`. A total of None means that it is not known yet."""
-    if not sys.stderr.isatty():
+    if verbosity().is_verbose:
+        yield _step_printer()
+        return
+    if verbosity().is_quiet or not sys.stderr.isatty():
         yield lambda label, done, total: None
         return
 
@@ -32,3 +37,15 @@ def progress_bar() -> Iterator[Callable[[str, float, float | None], None]]:
             bar.update(bar.task_ids[0], completed=done)
 
         yield report
+
+
+def _step_printer() -> Callable[[str, float, float | None], None]:
+    started, last = time.monotonic(), ""
+
+    def report(label: str, done: float, total: float | None) -> None:
+        nonlocal last
+        if label != last:
+            last = label
+            print_message(f"{time.monotonic() - started:6.1f} s  {label}", err=True)
+
+    return report

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +9,10 @@ import click
 
 from policies.catalogue import MAX_DEVICES, MIN_DEVICES
 from policies.training.discrepancy.recipes import DEFAULT_RECIPE, RECIPES
-from scheduler.cli.output import print_json, print_table, print_warning
+from scheduler.cli.output import print_json, print_table, print_warning, print_wrapped
 from scheduler.cli.progress import progress_bar
+from scheduler.cli.study.options import plot_option, require_extra
 from scheduler.errors import BackupdError, UsageError
-from scheduler.text import printable
 
 OPTIONS = [
     click.option(
@@ -25,8 +24,9 @@ OPTIONS = [
     click.option(
         "--recipe",
         type=click.Choice(list(RECIPES)),
-        help="discrepancy: DDPG in minutes (fast, the default), DDPG with the paper's hyperparameters "
-        "in hours (paper), or the value iteration that made the shipped networks (value).",
+        help="discrepancy: the DDPG that made the ddpg policy's actors (actor), the value iteration that "
+        "made the learned policy's networks (value), or the paper's DDPG, retuned to take a minute "
+        "(fast, the default) or with its own hyperparameters, in hours (paper).",
     ),
     click.option(
         "--rounds",
@@ -34,6 +34,7 @@ OPTIONS = [
         metavar="N",
         help="discrepancy: train for this many rounds instead of the recipe's.",
     ),
+    plot_option("discrepancy: draw the learning curve, as an SVG or a PNG."),
 ]
 
 
@@ -46,21 +47,28 @@ def run(
     k: int | None = None,
     recipe: str | None = None,
     rounds: int | None = None,
+    plot: str | None = None,
 ) -> None:
     if k is None:
         raise UsageError("training for the discrepancy objective needs --k", "for example: --k 5")
     path = Path(output or f"discrepancy-k{k}.npz")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise UsageError(f"cannot write the weights to {path}", "name a file in a writable directory")
-    if find_spec("torch") is None:
-        raise BackupdError("training needs torch", "install backupd with its extra: pip install '.[train]'")
+    if plot and Path(plot).resolve() == path.resolve():
+        raise UsageError(f"the picture would overwrite the weights in {path}", "give --plot another name")
+    require_extra("train", "training", "torch")
 
     record = _train_with_progress(k, recipe or DEFAULT_RECIPE, seed, rounds, path, resume)
+    greedy_mean_q = _greedy_mean_q(k)
+    if plot:
+        from scheduler.cli.study.learning_curve import draw_learning_curve
+
+        draw_learning_curve(plot, record, greedy_mean_q)
     if as_json:
         print_json({"output": str(path), **record})
     else:
         _print_summary(record, path)
-    _warn_if_poor(k, record["best"])
+    _warn_if_poor(record["best"], greedy_mean_q)
 
 
 def _train_with_progress(
@@ -88,14 +96,23 @@ def _print_summary(record: dict[str, Any], path: Path) -> None:
     scores = {"untrained": record["untrained"], f"best (round {record['best_round']})": record["best"]}
     rows = [[label, *(f"{score[name]:.4f}" for name in columns)] for label, score in scores.items()]
     print_table(["policy", "mean q", "max q", "mean D", "pace"], rows, right=range(1, 5))
-    click.echo(f"\nWrote {printable(str(path))}. To use it, set policy.weights in the config.")
+    click.echo()
+    print_wrapped(f"Wrote {path}. To use it, set policy.weights, and `objective: discrepancy`.", indent=0)
 
 
-def _warn_if_poor(k: int, best: dict[str, float]) -> None:
-    from policies.discrepancy.evaluation import MIN_PACE, evaluate
-    from policies.discrepancy.schemes import built_in_scheme
+def _greedy_mean_q(k: int) -> float:
+    from policies.discrepancy.evaluation import evaluate
+    from policies.discrepancy.greedy import Greedy
+
+    return evaluate(Greedy(), k).mean_q
+
+
+def _warn_if_poor(best: dict[str, float], greedy_mean_q: float) -> None:
+    from policies.discrepancy.evaluation import MIN_PACE
 
     if best["pace"] < MIN_PACE:
-        print_warning(f"the pace is below {MIN_PACE:.2f}: this policy lowers its mean q by standing still")
-    elif best["mean_q"] > (greedy_q := evaluate(built_in_scheme("greedy", k), k).mean_q) + 0.01:
-        print_warning(f"the untrained greedy policy does better (mean q {greedy_q:.4f}); try --recipe value")
+        print_warning(f"the pace is below {MIN_PACE:.2f}: this policy gains by standing still")
+    elif best["mean_q"] > greedy_mean_q + 0.01:
+        print_warning(
+            f"greedy does better (mean q {greedy_mean_q:.4f}); try more --rounds, or --recipe actor"
+        )

@@ -1,36 +1,44 @@
 """From the values that were read to a Config: defaults, and the rules that tie keys together."""
 
 import math
-import os
 from dataclasses import replace
 
-from policies.model import DAY_S, Keep, Settings, Window
-from scheduler.config.locations import is_within, parse_path
-from scheduler.config.model import Config, Device, Guard, Hook, Hooks, Location, Monitoring, Source
+from policies.model import DAY_S, DISCREPANCY_ONLY, AlsoKeep, Keep, Settings, Window
+from scheduler.config.capacity import check_capacity
+from scheduler.config.locations import parse_path
+from scheduler.config.model import Config, Device, Guard, Hook, Hooks, Location, Monitoring, Source, Waiting
 from scheduler.config.overlaps import check_overlaps
 from scheduler.config.problems import quoted
 from scheduler.config.search import default_state_dir
 from scheduler.config.shapes import Entry
 from scheduler.config.values import machine_time_zone
+from scheduler.config.wildcards import path_matches
 from scheduler.text import format_duration
 
-_TRANSPORTS_BY_KEY = {
+TRANSPORTS_BY_KEY = {
     "port": ("ssh", "daemon"),
     "ssh_key": ("ssh",),
     "known_hosts": ("ssh",),
     "password_file": ("daemon",),
 }
+_RESTIC_KEYS = ("env_file", "restic_options", "prune_interval")
 _TRANSPORT_WORDS = {"local": "a local path", "ssh": "ssh (host:path)", "daemon": "an rsync daemon"}
 
 
 def build_config(top: Entry, path: str) -> Config:
     """The result means something only if no problem has been reported."""
     sources = [(entry, _build_source(entry)) for entry in _entries_with(top, "sources", "path")]
-    devices = [(entry, _build_device(entry)) for entry in _entries_with(top, "devices", "path")]
+    max_backups = top.get("max_backups")
+    devices = [
+        (entry, _build_device(entry, max_backups))
+        for entry in _entries_with(top, "devices", "path", "restic")
+    ]
     state_dir = top.get("state_dir") or default_state_dir(path)
     _check_names(devices)
-    _check_pull_mode(sources, devices)
     check_overlaps(top, sources, devices, state_dir)
+    settings = _build_settings(top.section("policy"), top.section("schedule"))
+    check_capacity(top, settings)
+    _check_include(top)
     verify_interval_s = top.get("verify_interval", Config.verify_interval_s)
     return Config(
         path=path,
@@ -39,28 +47,56 @@ def build_config(top: Entry, path: str) -> Config:
         state_dir=state_dir,
         exclude=tuple(top.get("exclude", ())),
         cross_mounts=top.get("cross_mounts", Config.cross_mounts),
-        policy=_build_settings(top.section("policy"), top.section("schedule"), len(top.get("devices", ()))),
+        policy=settings,
         verify_interval_s=None if verify_interval_s == math.inf else verify_interval_s,
         stall_timeout_s=top.get("stall_timeout", Config.stall_timeout_s),
         hooks=_build_hooks(top.section("hooks")),
         guard=_build_guard(top.section("guard"), [source for _, source in sources]),
         monitoring=_build_monitoring(top.section("monitoring")),
+        include=tuple(top.get("include", ())),
+        exclude_from=tuple(top.get("exclude_from", ())),
+        exclude_caches=top.get("exclude_caches", Config.exclude_caches),
+        exclude_if_present=tuple(top.get("exclude_if_present", ())),
+        exclude_larger_than=top.get("exclude_larger_than"),
+        waiting=_build_waiting(top.section("schedule"), settings),
+        keep_awake=top.section("schedule").get("keep_awake", Config.keep_awake),
     )
 
 
-def _entries_with(parent: Entry, name: str, needed: str) -> list[Entry]:
-    return [entry for entry in parent.get(name, ()) if entry and needed in entry.values]
+def _entries_with(parent: Entry, name: str, *any_of: str) -> list[Entry]:
+    return [entry for entry in parent.get(name, ()) if entry and entry.values.keys() & any_of]
 
 
 def _build_location(entry: Entry) -> Location:
     location: Location = entry.get("path")
-    given = {key: entry.get(key) for key in _TRANSPORTS_BY_KEY if key in entry.values}
+    given = {key: entry.get(key) for key in TRANSPORTS_BY_KEY if key in entry.values}
     for key in given:
-        if location.transport not in _TRANSPORTS_BY_KEY[key]:
+        if location.transport not in TRANSPORTS_BY_KEY[key]:
             entry.complain(key, f"has no use with {_TRANSPORT_WORDS[location.transport]}; remove it")
     if location.port and given.get("port", location.port) != location.port:
         entry.complain("port", f"the path already names port {location.port}; keep one")
     return replace(location, **given)
+
+
+def _build_repository(entry: Entry) -> Location:
+    location: Location = entry.get("restic")
+    ssh = {key: entry.get(key) for key in ("port", "ssh_key", "known_hosts") if key in entry.values}
+    for key in ("path", "overwrite", "fake_super", *(() if location.transport == "ssh" else ssh)):
+        if key in entry.lines:
+            entry.complain(key, "has no use with this restic repository; remove it")
+    if "password_file" not in entry.lines:
+        entry.complain("password_file", "missing; name the file that holds the repository's password")
+    if location.path.startswith("s3:") and "env_file" not in entry.lines:
+        entry.complain(
+            "env_file", "missing; name a file with AWS_ACCESS_KEY_ID=… and AWS_SECRET_ACCESS_KEY=…"
+        )
+    return replace(
+        location,
+        password_file=entry.get("password_file"),
+        env_file=entry.get("env_file"),
+        restic_options=tuple(filter(None, entry.get("restic_options", ()))),
+        **ssh,
+    )
 
 
 def _build_source(entry: Entry) -> Source:
@@ -78,14 +114,21 @@ def _build_source(entry: Entry) -> Source:
     )
 
 
-def _build_device(entry: Entry) -> Device:
-    location = _build_location(entry)
+def _build_device(entry: Entry, default_max_backups: int | None) -> Device:
+    location = _build_repository(entry) if "restic" in entry.values else _build_location(entry)
+    for key in _RESTIC_KEYS if "restic" not in entry.lines else ():
+        if key in entry.values:
+            entry.complain(key, "is only for a restic repository; remove it")
     return Device(
         name=entry.get("name") or str(location),
         location=location,
         in_place=entry.get("overwrite") == "in-place",
         fake_super=entry.get("fake_super", Device.fake_super),
         bandwidth_limit=entry.get("bandwidth_limit"),
+        max_backups=entry.get("max_backups", default_max_backups),
+        max_size=entry.get("max_size"),
+        max_absence_s=entry.get("max_absence"),
+        prune_interval_s=entry.get("prune_interval", Device.prune_interval_s),
     )
 
 
@@ -97,29 +140,32 @@ def _check_names(devices: list[tuple[Entry, Device]]) -> None:
             entry.complain("name", f"{first_entry.key} is called {quoted(device.name)} too; name each apart")
 
 
-def _check_pull_mode(sources: list[tuple[Entry, Source]], devices: list[tuple[Entry, Device]]) -> None:
-    remote = next((entry for entry, source in sources if source.location.transport != "local"), None)
-    for entry, device in devices:
-        if remote and device.location.transport != "local":
-            entry.complain(
-                "", f"must be local, because {remote.key} is remote; run backupd where the devices are"
-            )
+def _check_include(top: Entry) -> None:
+    """Alone it would do nothing, and its author would believe that it narrows the sources."""
+    excluding = (key for key in top.lines if key.startswith("exclude"))
+    if top.get("include") and not any(top.get(key) or top.is_bad(key) for key in excluding):
+        top.complain("include", 'only makes exceptions; to back up nothing else, add exclude: ["*"]')
 
 
-def _build_settings(policy: Entry, schedule: Entry, device_count: int) -> Settings:
+def _build_waiting(schedule: Entry, settings: Settings) -> Waiting | None:
+    conditions = tuple(dict.fromkeys(schedule.get("wait_for", ())))
+    max_age_s = schedule.get("max_age", 2 * max(settings.max_interval_s or DAY_S, settings.min_interval_s))
+    if "max_age" in schedule.values and "wait_for" not in schedule.lines:
+        schedule.complain("max_age", "only limits wait_for; for the time between backups, set max_interval")
+    elif conditions and max_age_s <= settings.min_interval_s:
+        shortest = format_duration(settings.min_interval_s)
+        schedule.complain("max_age", f"leaves no time to wait; make it longer than min_interval, {shortest}")
+    return Waiting(conditions, max_age_s) if conditions else None
+
+
+def _build_settings(policy: Entry, schedule: Entry) -> Settings:
     name = policy.get("name", Settings.name)
-    objective = policy.get("objective", "discrepancy" if name == "worst-case" else Settings.objective)
-    if name == "worst-case" and objective != "discrepancy":
-        policy.complain("objective", "the worst-case policy serves only discrepancy; remove this line")
+    objective = policy.get("objective", "discrepancy" if name in DISCREPANCY_ONLY else Settings.objective)
+    if name in DISCREPANCY_ONLY and objective != "discrepancy":
+        policy.complain("objective", f"the {name} policy serves only discrepancy; remove this line")
     for key, owner in (("keep", "calendar"), ("weights", "learned")):
         if key in policy.values and name != owner and not policy.is_bad("name"):
             policy.complain(key, f'only the {owner} policy uses it; set "name: {owner}", or remove it')
-    if objective == "discrepancy" and "max_interval" in schedule.values and device_count == 2:
-        schedule.complain(
-            "max_interval",
-            "with the discrepancy objective it takes a device for a fresh copy, so it needs 3 or more; "
-            "add a device, or remove this line",
-        )
     min_interval_s, max_interval_s = _build_intervals(schedule, objective)
     for key in ("horizon", "typical_dwell"):
         if policy.get(key, math.inf) < min(min_interval_s, 3600) and not schedule.is_bad("max_interval"):
@@ -131,14 +177,17 @@ def _build_settings(policy: Entry, schedule: Entry, device_count: int) -> Settin
         max_interval_s=max_interval_s,
         horizon_s=policy.get("horizon", Settings.horizon_s),
         typical_dwell_s=policy.get("typical_dwell", Settings.typical_dwell_s),
-        keep=_build_keep(policy.section("keep"), device_count),
+        keep=_build_keep(policy.section("keep")),
         weights=policy.get("weights"),
         window=_build_window(schedule),
+        device_loss=policy.get("device_loss", Settings.device_loss),
+        also_keep=AlsoKeep(**policy.section("also_keep").values),
     )
 
 
 def _build_intervals(schedule: Entry, objective: str) -> tuple[float, float | None]:
-    shortest, longest = schedule.get("min_interval"), schedule.get("max_interval")
+    shortest = schedule.get("min_interval")
+    longest = schedule.get("max_interval")
     if longest is None and objective != "discrepancy":
         longest = max(DAY_S, shortest or 0)
     elif longest and shortest and shortest > longest:
@@ -149,13 +198,11 @@ def _build_intervals(schedule: Entry, objective: str) -> tuple[float, float | No
     return shortest or (longest or DAY_S) / 2, longest
 
 
-def _build_keep(keep: Entry, device_count: int) -> Keep | None:
+def _build_keep(keep: Entry) -> Keep | None:
     if not keep.values:
         return None
     if not any(keep.values.values()) and len(keep.values) == len(keep.lines):
         keep.complain("", "keeps nothing; give one period a count above 0")
-    elif (total := sum(keep.values.values())) > device_count > 1:
-        keep.complain("", f"keeps {total} backups, but there are {device_count} devices; lower the counts")
     return Keep(**keep.values)
 
 
@@ -181,9 +228,14 @@ def _build_hooks(hooks: Entry) -> Hooks:
 
 def _build_guard(guard: Entry, sources: list[Source]) -> Guard:
     for canary in filter(None, guard.get("canaries", ())):
-        if sources and not any(is_within(os.path.dirname(canary), source.stored_as) for source in sources):
+        if sources and not any(_holds(source, canary) for source in sources):
             guard.complain("canaries", f"{quoted(canary)} is not inside a source; give its path in a backup")
     return replace(Guard(**guard.values), canaries=tuple(guard.get("canaries", ())))
+
+
+def _holds(source: Source, path: str) -> bool:
+    top = source.stored_as.rstrip("/")
+    return path_matches("/".join(path.split("/")[: top.count("/") + 1]), top)
 
 
 def _build_monitoring(monitoring: Entry) -> Monitoring:

@@ -16,8 +16,9 @@ from scheduler.config.problems import Problem
 
 MAX_BYTES = 1024 * 1024
 MAX_DEPTH = 16
-MAX_NODES = 20_000  # With every alias counted as what it stands for,
-_MAX_CHARACTERS = 4 * MAX_BYTES  # and likewise here.
+# These two count every alias as what it stands for.
+MAX_NODES = 20_000
+_MAX_CHARACTERS = 4 * MAX_BYTES
 
 _TOO_DEEP = f"nested more than {MAX_DEPTH} levels deep"
 _NOT_UTF8 = "\ufffd"
@@ -32,8 +33,8 @@ class Node(NamedTuple):
     text: str | None = None  # Exactly one of these three is set.
     items: "list[Node] | None" = None
     pairs: "list[tuple[Node, Node]] | None" = None
-    is_plain: bool = False  # Text without quotes.
-    is_wrapped: bool = False  # Text over several lines.
+    is_plain: bool = False  # The text had no quotes.
+    is_wrapped: bool = False  # The text ran over several lines.
 
 
 class Unreadable(Exception):
@@ -55,7 +56,7 @@ def parse_document(data: bytes) -> Node | None:
 
 
 def _decode(data: bytes) -> str:
-    text = data.decode(_detect_encoding(data), "replace")
+    text = data.decode(detect_encoding(data), "replace")
     text = re.sub(r"\r{0,2}\n|\r", "\n", text).rstrip("\x1a")  # Ctrl-Z ends files that DOS tools wrote.
     text = re.sub("(?m)^\ufeff+", "", text)  # Files that were joined have a mark in the middle.
     text = re.sub(r"(?m)^[ \t\xa0]+(?=#|$)", lambda blank: " " * len(blank[0]), text)
@@ -69,8 +70,8 @@ def _decode(data: bytes) -> str:
     return text
 
 
-def _detect_encoding(data: bytes) -> str:
-    """By the byte-order mark, or else by the zeros round the first character, as YAML specifies."""
+def detect_encoding(data: bytes) -> str:
+    """Goes by the byte-order mark, or else by the zeros round the first character, as YAML specifies."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -141,7 +142,8 @@ class _Composer:
             raise Unreadable(line, _TOO_DEEP)
         if event.tag and event.tag.removeprefix(_YAML_TAG) not in _PLAIN_TAGS:
             raise Unreadable(line, f"! starts a YAML tag, and those are not supported; {_QUOTE_HINT}")
-        nodes_before, characters_before = self._nodes, self._characters
+        nodes_before = self._nodes
+        characters_before = self._characters
         self._count(line, 1, len(getattr(event, "value", "")))
         if isinstance(event, yaml.ScalarEvent):
             node = _scalar(event, line)

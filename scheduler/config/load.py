@@ -2,6 +2,7 @@
 
 import os
 import stat
+from dataclasses import replace
 
 from scheduler.config.build import build_config
 from scheduler.config.document import MAX_BYTES, Node, Unreadable, parse_document
@@ -37,7 +38,7 @@ def parse_config(data: bytes, path: str) -> Config:
     config = build_config(top, path) if top else None
     if config is None or reading.problems:
         raise ConfigError(path, reading.problems)
-    return config
+    return replace(config, file_content=data)
 
 
 def _read(path: str) -> bytes:

@@ -75,7 +75,8 @@ def _parse_url(address: str) -> Location:
 
 
 def _parse_login(match: re.Match[str]) -> tuple[str | None, str]:
-    user, host = match["user"], match["host"]
+    user = match["user"]
+    host = match["host"]
     # ssh would take a leading dash for an option.
     if user is not None and not re.fullmatch(r"[\w.][\w.@+$-]*", user):
         raise BadValue(f"{quoted(user)} is not a user name", "it cannot start with - or hold spaces")

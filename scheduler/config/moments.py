@@ -1,7 +1,7 @@
 """Points in time as people type them."""
 
 import re
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, time, timedelta
 
 from scheduler.config.problems import BadValue, quoted
 from scheduler.config.values import parse_duration, parse_time_of_day, weekday_number
@@ -33,6 +33,19 @@ def parse_moment(text: str, now: float) -> float:
     except (ValueError, OverflowError) as error:
         raise BadValue(f"{quoted(text)} is not a valid time: {error}") from None
     raise BadValue(f"cannot read {quoted(text)} as a time", _EXAMPLES)
+
+
+def parse_past_moment(text: str, now: float) -> float:
+    """As `parse_moment`, but a bare weekday means the last one."""
+    first, _, rest = text.strip().lower().partition(" ")
+    is_bare = weekday_number(first.rstrip(",")) is not None and (
+        not rest or re.match(_TIME_OF_DAY, " " + rest)
+    )
+    return parse_moment(f"last {text}" if is_bare else text, now)
+
+
+def end_of_day(moment: float) -> float:
+    return datetime.combine(date.fromtimestamp(moment) + timedelta(1), time()).timestamp()
 
 
 def _parse(typed: str, now: float) -> float | None:
@@ -104,10 +117,13 @@ def _parse_date(words: str) -> date | None:
                 f"write {year}-{second:02}-{first:02} or {year}-{first:02}-{second:02}",
             )
         return date(year, min(first, second), max(first, second))
-    day, name = r"(?P<day>[0-9]{1,2})(?:st|nd|rd|th|\.)?", r"(?P<month>[a-z]{3,9})\.?"
+    day = r"(?P<day>[0-9]{1,2})(?:st|nd|rd|th|\.)?"
+    name = r"(?P<month>[a-z]{3,9})\.?"
     for form in (rf"{day}(?: of |[ -]){name}", rf"{name} {day}"):
         match = re.fullmatch(rf"{form}(?:,?[ -](?P<year>[0-9]{{4}}))?", words)
-        months = [i for i, it in enumerate(_MONTHS, 1) if match and it.startswith(match["month"])]
+        months = [
+            number for number, month in enumerate(_MONTHS, 1) if match and month.startswith(match["month"])
+        ]
         if match and months:
             if not match["year"]:
                 raise BadValue(f"{quoted(words)} has no year", "add it")

@@ -12,6 +12,7 @@ _PATIENCE_S = 0.5
 _MOST_LINKS = 40
 # Even a look at these can wait for ever on a server or a helper process, or set off a mount.
 _MAY_HANG = ("fuse", "nfs", "cifs", "smb", "autofs", "ceph", "9p", "afs", "lustre", "coda", "virtiofs")
+_OVER_A_NETWORK = ("nfs", "cifs", "smb", "ceph", "afs", "lustre", "davfs", "fuse.sshfs", "fuse.rclone")
 
 
 class _Mount(NamedTuple):
@@ -37,6 +38,12 @@ def local_addresses(paths: Sequence[str]) -> dict[str, list[Address]]:
     return {path: list(_addresses(path, resolved.get(path), mounts)) for path in paths}
 
 
+def is_on_network_filesystem(path: str) -> bool:
+    """Goes by the path as it is written, so it touches no disk."""
+    mount = _mount_of(path, _read_mounts())
+    return mount is not None and mount.kind.startswith(_OVER_A_NETWORK)
+
+
 def _addresses(path: str, real_path: str | None, mounts: dict[str, _Mount]) -> Iterator[Address]:
     yield "local", path
     if real_path:
@@ -48,7 +55,8 @@ def _addresses(path: str, real_path: str | None, mounts: dict[str, _Mount]) -> I
 
 def _resolve(path: str, mounts: dict[str, _Mount]) -> str:
     """Like `os.path.realpath`, but it follows no link on a filesystem that may hang."""
-    current, links = "/", 0
+    current = "/"
+    links = 0
     remaining = path.split("/")[::-1]
     while remaining:
         step = os.path.normpath(os.path.join(current, remaining.pop()))

@@ -32,14 +32,23 @@ def check_overlaps(
     devices: Sequence[tuple[Entry, Device]],
     state_dir: str,
 ) -> None:
-    locations = [it.location for _, it in devices] + [it.location for _, it in sources]
-    local = local_addresses([state_dir, *(it.path for it in locations if it.transport == "local")])
+    locations = [device.location for _, device in devices] + [source.location for _, source in sources]
+    local_paths = [location.path for location in locations if location.transport == "local"]
+    local = local_addresses([state_dir, *local_paths])
 
     def place(entry: Entry, location: Location) -> _Place:
         return _Place(entry, local[location.path] if location.transport == "local" else [_remote(location)])
 
     device_places = [place(entry, device.location) for entry, device in devices]
-    _check_apart(device_places, "each device needs a directory of its own")
+    # Disks may take turns at one path if each has a name, by which its marker tells it from the others.
+    first_names = {device.location: device.name for _, device in reversed(devices)}
+    names = [device.name for _, device in devices]
+    own_places = [
+        place
+        for place, (_, device) in zip(device_places, devices, strict=True)
+        if device.name == first_names[device.location] or names.count(device.name) > 1
+    ]
+    _check_apart(own_places, "each device needs a directory of its own")
     _check_apart(
         [_Place(entry, [("backup", source.stored_as)]) for entry, source in sources],
         "keep only one, or give a remote source a store_as of its own",

@@ -20,7 +20,7 @@ class BadValue(ValueError):
 
 class Problem(NamedTuple):
     line: int
-    key: str  # Such as "devices[1].path"; empty for the file as a whole.
+    key: str  # A key such as "devices[1].path". It is empty for the file as a whole.
     message: str
 
 

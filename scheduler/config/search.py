@@ -8,7 +8,7 @@ from scheduler.text import printable
 
 _SYSTEM_DIR = "/etc/backupd"
 _FILE_NAME = "backupd.yaml"
-_INIT_HINT = "write one with `backupd init --source DIR --device DIR --device DIR`, or name one with -c FILE"
+_INIT_HINT = "write one with `backupd init --source DIR --device DIR`, or name one with -c FILE"
 
 
 def find_config(path: str | None) -> str:

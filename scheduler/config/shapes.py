@@ -32,7 +32,9 @@ class Entry:
         self.key = key
         self.line = line
         self.values: dict[str, Any] = {}
-        self.lines: dict[str, int] = {}  # Of every key that was given, with a good value or a bad one.
+        # These two cover every key that was given, with a good value or a bad one.
+        self.lines: dict[str, int] = {}
+        self.nodes: dict[str, Node] = {}
 
     def get(self, name: str, default: Any = None) -> Any:
         return self.values.get(name, default)
@@ -62,8 +64,10 @@ class Shape(Protocol):
 class Option(NamedTuple):
     shape: Shape
     description: str
-    default: object = None  # As it would be written in the file.
+    default: object = None  # The default is given as it would be written in the file.
     required: bool = False
+    unless: str = ""  # A required key may be left out if this other one is given.
+    secret: bool = False  # The copy of the config on the devices leaves it out.
 
 
 class Text:
@@ -143,7 +147,7 @@ class ListOf(NamedTuple):
     def schema(self) -> Schema:
         item = self.item.schema()
         many = {"type": "array", "items": item, "minItems": self.fewest, "maxItems": self.most}
-        return many if self.fewest > 1 else {"anyOf": [item, many]}
+        return {"anyOf": [item, many]}
 
 
 class TextOrList(NamedTuple):
@@ -180,7 +184,7 @@ class Section(NamedTuple):
             return None
         unknown = [self._read_pair(entry, name, value) for name, value in _merged_pairs(node, entry)]
         for name, option in self.options.items():
-            if option.required and name not in entry.lines and name not in unknown:
+            if option.required and {name, option.unless}.isdisjoint((*entry.lines, *unknown)):
                 entry.complain(name, f"missing; add {option.description.lower().rstrip('.')}")
         return entry
 
@@ -198,14 +202,16 @@ class Section(NamedTuple):
             )
         elif not is_null or (node.text == "~" and option.required and name != "command"):
             entry.lines[name] = name_node.line
+            entry.nodes[name] = node
             if (value := option.shape.read(node, entry.key_of(name), entry.reading)) is not None:
                 entry.values[name] = value
         return None
 
     def _refuse_key(self, entry: Entry, name_node: Node, node: Node) -> str | None:
-        typed, name = name_node.text or "", _key_name(name_node)
+        typed = name_node.text or ""
+        name = _key_name(name_node)
         if not entry.key and name.startswith("x_"):
-            return None  # A place for anchors, as in Compose files.
+            return None  # Such keys are a place for anchors, as in Compose files.
         is_hinted = len(entry.reading.problems) < _MOST_HINTED
         hint = suggestion(name, list(self.options)) if is_hinted else ""
         meant = hint.split('"')[1] if hint else None
@@ -236,9 +242,14 @@ class Section(NamedTuple):
         mapping: Schema = {
             "type": "object",
             "properties": {name: _option_schema(option) for name, option in self.options.items()},
-            "required": [name for name, option in self.options.items() if option.required],
+            "required": [
+                name for name, option in self.options.items() if option.required and not option.unless
+            ],
             "additionalProperties": False,
         }
+        for name, option in self.options.items():
+            if option.unless:
+                mapping["oneOf"] = [{"required": [name]}, {"required": [option.unless]}]
         if self.short_form:
             return {"anyOf": [self.options[self.short_form].shape.schema(), mapping]}
         return mapping

@@ -17,9 +17,11 @@ def require_root_only(path: str) -> None:
     for step, status in _steps(path):
         is_sticky_directory = stat.S_ISDIR(status.st_mode) and status.st_mode & stat.S_ISVTX
         if status.st_uid not in owners:
-            cause, remedy = f"belongs to user {status.st_uid}", "chown -h root"
+            cause = f"belongs to user {status.st_uid}"
+            remedy = "chown -h root"
         elif status.st_mode & 0o022 and not stat.S_ISLNK(status.st_mode) and not is_sticky_directory:
-            cause, remedy = "can be written by other users", "chmod go-w"
+            cause = "can be written by other users"
+            remedy = "chmod go-w"
         else:
             continue
         from shlex import quote
@@ -33,7 +35,8 @@ def require_root_only(path: str) -> None:
 
 
 def _steps(path: str) -> Iterator[tuple[str, os.stat_result]]:
-    current, links = "/", 0
+    current = "/"
+    links = 0
     remaining = path.split("/")[::-1]
     while remaining and links <= _MOST_LINKS:
         step = os.path.normpath(os.path.join(current, remaining.pop()))

@@ -22,6 +22,12 @@ _SECONDS_BY_UNIT = {
     )
     for name in names.split()
 }
+_BYTES_BY_UNIT: dict[str, int] = {"b": 1, "byte": 1, "bytes": 1} | {
+    name: base**power
+    for power, prefix in enumerate(("kilo", "mega", "giga", "tera", "peta"), start=1)
+    for base, short, long in ((1000, prefix[0], prefix), (1024, f"{prefix[0]}i", f"{prefix[:2]}bi"))
+    for name in (short, f"{short}b", f"{long}byte", f"{long}bytes")
+}
 _NAMED_DURATIONS = {"hourly": "1h", "daily": "1d", "weekly": "1w", "monthly": "1mo", "yearly": "1y"}
 _LONGEST_DURATION_S = 100 * 365 * DAY_S
 _NUMBER = r"[0-9]{1,15}(?:\.[0-9]{1,15})?|\.[0-9]{1,15}"
@@ -94,7 +100,8 @@ def parse_weekdays(text: str) -> frozenset[int]:
     days: set[int] = set()
     for part in re.split(r"[,\s]+", re.sub(_DASH, "-", _words(text)).strip(",")):
         ends = [weekday_number(name) for name in _DAY_GROUPS.get(part, part).split("-")]
-        first, last = ends[0], ends[-1]
+        first = ends[0]
+        last = ends[-1]
         if len(ends) > 2 or first is None or last is None:
             raise BadValue(f'expected days such as "mon-fri" or "sat, sun", got {quoted(text)}')
         days.update((first + step) % 7 for step in range((last - first) % 7 + 1))
@@ -180,13 +187,49 @@ def parse_integer(text: str, lowest: int, highest: int) -> int:
 
 def parse_share(text: str) -> float:
     """A share above 0 and up to 1, from `5%` or `0.05`."""
-    match = re.fullmatch(rf"({_NUMBER})\s*(%?)", text.strip())
-    if match and not match[2] and float(match[1]) == 1:
-        raise BadValue(f"{quoted(text)} could be 1% or 100%", "add the percent sign")
-    share = float(match[1]) / (100 if match[2] else 1) if match else 0
-    if not 0 < share <= 1:
+    share = _fraction(text)
+    if share is None or not 0 < share <= 1:
         raise BadValue(f'expected a share above 0 and up to 100%, such as "5%" or 0.05, got {quoted(text)}')
     return share
+
+
+def parse_chance(text: str) -> float:
+    """A probability from 0 to 1, from `20%` or `0.2`."""
+    chance = _fraction(text)
+    if chance is None or chance > 1:
+        raise BadValue(f'expected a chance from 0% to 100%, such as "20%" or 0.2, got {quoted(text)}')
+    return chance
+
+
+def _fraction(text: str) -> float | None:
+    match = re.fullmatch(rf"({_NUMBER})\s*(%?)", text.strip())
+    if not match:
+        return None
+    if not match[2] and float(match[1]) == 1:
+        raise BadValue(f"{quoted(text)} could be 1% or 100%", "add the percent sign")
+    return float(match[1]) / (100 if match[2] else 1)
+
+
+def parse_size(text: str) -> int:
+    """Bytes, from `500GB`, `1.5 TiB` or `2 terabytes`. `500G` is decimal, which errs on the small side."""
+    typed = _words(text)
+    if re.fullmatch(_NUMBER, typed):
+        raise BadValue(f"{quoted(text)} has no unit", f"write {typed}MB, {typed}GB or {typed}TB")
+    if re.match(r"[0-9]+,[0-9]|[1-9][0-9]{0,2}\.[0-9]{3}(?![0-9])", typed):
+        raise BadValue(
+            f"in {quoted(text)}, the separator could mark thousands or decimals",
+            "write 1500GB or 1.5TB, with at most two decimals",
+        )
+    match = re.fullmatch(rf"({_NUMBER}) ?([a-z]+)", typed)
+    if not match or match[2] not in _BYTES_BY_UNIT:
+        raise BadValue(
+            f'expected a size such as "500GB" or "1.5TiB", got {quoted(text)}',
+            "the units are kB, MB, GB, TB and PB, or KiB, MiB, GiB, TiB and PiB",
+        )
+    size = round(float(match[1]) * _BYTES_BY_UNIT[match[2]])
+    if not 1000 <= size <= 10**18:
+        raise BadValue(f"expected a size from 1kB to 1000PB, got {quoted(text)}")
+    return size
 
 
 def parse_rate(text: str) -> int:

@@ -4,6 +4,7 @@ import time
 
 import structlog
 
+from scheduler.agenda import Wait
 from scheduler.daemon.systemd import Notifier
 from scheduler.daemon.worker import Result
 from scheduler.errors import BackupdError
@@ -45,8 +46,10 @@ class Narrator:
         if self._is_news("trouble", str(error)):
             log.error("state_unusable", error=str(error), hint=error.hint)
 
-    def tell_status(self, status: Status) -> None:
+    def tell_status(self, status: Status, wait: Wait | None) -> None:
         step = status.next
+        if self._is_news("wait", wait) and wait:
+            log.info("backup_waiting", device=step.device, wanted=wait.wanted, until=iso_time(wait.until))
         is_ahead = step.time > self._clock()  # Not status.time: a decision for "now" is made just after it.
         if (
             is_ahead
@@ -58,12 +61,16 @@ class Narrator:
         for device in status.devices:
             if self._is_news(f"device {device.name}", device.presence, usual="present"):
                 log.info("device_changed", device=device.name, presence=device.presence)
-        problems = [it for it in status.problems if it.kind not in ("no_backup", "failure", "incomplete")]
-        if self._is_news("problems", [(it.kind, it.device) for it in problems], usual=[]):
+        problems = [
+            problem
+            for problem in status.problems
+            if problem.kind not in ("no_backup", "failure", "incomplete")
+        ]
+        if self._is_news("problems", [(problem.kind, problem.device) for problem in problems], usual=[]):
             for problem in problems:
                 tell = log.critical if problem.severity == "critical" else log.warning
                 tell("problem", kind=problem.kind, message=problem.message, hint=problem.hint)
-        if self._is_news("line", line := _status_line(status, is_ahead)):
+        if self._is_news("line", line := _status_line(status, is_ahead, wait)):
             self._systemd.send(STATUS=line)
 
     def _is_news(self, topic: str, value: object, usual: object = None) -> bool:
@@ -79,7 +86,12 @@ def _tell_run(run: Run) -> None:
         log.error(f"{run.kind}_{run.outcome}", device=run.device, error=run.error, hint=run.hint)
     else:
         counts = (
-            {"copied_files": run.copied_files, "copied_bytes": run.copied_bytes}
+            {
+                "backup": run.backup,
+                "dropped": " ".join(run.dropped),
+                "copied_files": run.copied_files,
+                "copied_bytes": run.copied_bytes,
+            }
             if run.kind == "backup"
             else {}
         )
@@ -91,10 +103,12 @@ def _tell_run(run: Run) -> None:
         log.warning(f"{run.kind}_warning", device=run.device, message=warning)
 
 
-def _status_line(status: Status, is_ahead: bool) -> str:
+def _status_line(status: Status, is_ahead: bool, wait: Wait | None) -> str:
     step = status.next
     if status.running:
         doing = f"Backing up onto {status.running.device}"
+    elif wait:
+        doing = f"A backup is due, but {wait}"
     elif step.device is None:
         doing = f"No backup is scheduled: {step.reason}"
     else:

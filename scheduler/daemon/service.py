@@ -15,13 +15,13 @@ import structlog
 from apscheduler.schedulers.background import BackgroundScheduler
 
 from policies.model import PolicyError
-from scheduler.agenda import Task, next_task, retry_delay_s
+from scheduler.agenda import Task, current_wait, next_task, retry_delay_s
 from scheduler.config.load import load_config
-from scheduler.daemon.lookout import Lookout
+from scheduler.daemon.device_watcher import DeviceWatcher
 from scheduler.daemon.narration import Narrator
 from scheduler.daemon.systemd import Notifier
 from scheduler.daemon.worker import Assignment, Result, Worker
-from scheduler.devices.survey import require_initialised, survey
+from scheduler.devices.reading import read_devices, require_initialised
 from scheduler.errors import BackupdError
 from scheduler.job import Job
 from scheduler.monitoring.monitor import Monitor
@@ -45,10 +45,10 @@ class Daemon:
         self._alarm = BackgroundScheduler(timezone=UTC)
         self._systemd = Notifier()
         self._narrator = Narrator(self._systemd, job.clock)
-        self._lookout = Lookout(self._tick_s)
+        self._device_watcher = DeviceWatcher(self._tick_s)
         self._monitor = self._open_monitor()
         self._worker: Worker | None = None
-        self._must_survey = True
+        self._must_read_devices = True
         self._worker_failures = 0
         self._rest_until = 0.0  # On the monotonic clock.
 
@@ -77,8 +77,8 @@ class Daemon:
         job = self._job
         job.ignore_damaged_state()
         if job.state.job_id.get() is None:
-            with job.writing(), survey(job) as looks:
-                require_initialised(job, list(looks.values()))
+            with job.writing(), read_devices(job) as readings:
+                require_initialised(job, readings.values())
 
     def _loop(self) -> None:
         event: Event = "wake"
@@ -98,11 +98,11 @@ class Daemon:
         self._hear_the_worker()
         try:
             self._job.reopen_state()
-            self._must_survey |= self._job.state.job_id.get() is None
+            self._must_read_devices |= self._job.state.job_id.get() is None
             if self._worker is None:
                 self._start_or_schedule()
             status = build_status(self._job)
-            self._narrator.tell_status(status)
+            self._narrator.tell_status(status, None if status.running else current_wait(self._job))
             self._monitor.observe(self._job, status)
         except BackupdError as error:
             self._narrator.tell_trouble(error)
@@ -111,10 +111,10 @@ class Daemon:
 
     def _start_or_schedule(self) -> None:
         job, task = self._job, next_task(self._job)
-        self._must_survey |= self._lookout.has_news(job)
+        self._must_read_devices |= self._device_watcher.has_news(job)
         is_due = task is not None and task.due_at <= job.clock()
-        if (self._must_survey or is_due) and self._may_start():
-            if task and task.kind == "verify" and not self._must_survey:
+        if (self._must_read_devices or is_due) and self._may_start():
+            if task and task.kind == "verify" and not self._must_read_devices:
                 self._narrator.tell_start("verify", task.device)
                 self._start(Assignment(job.config, verify=task.device))
             else:
@@ -127,8 +127,8 @@ class Daemon:
         return not is_busy and time.monotonic() >= self._rest_until
 
     def _start(self, assignment: Assignment) -> None:
-        self._must_survey = False
-        self._lookout.forget()
+        self._must_read_devices = False
+        self._device_watcher.forget()
         self._worker = Worker(assignment, on_news=self._wake)
 
     def _wake(self) -> None:
@@ -177,8 +177,8 @@ class Daemon:
             log.error("reload_refused", error=str(error), hint=error.hint, in_force="the old config")
         else:
             self._job.reopen_state()
-            self._job, self._must_survey, self._rest_until = job, True, 0.0
-            self._lookout = Lookout(self._tick_s)
+            self._job, self._must_read_devices, self._rest_until = job, True, 0.0
+            self._device_watcher = DeviceWatcher(self._tick_s)
             if job.config.monitoring != old.monitoring:
                 self._monitor.close()
                 self._monitor = self._open_monitor()

@@ -47,7 +47,7 @@ class Worker:
         with tempfile.TemporaryFile() as order:
             pickle.dump(assignment, order)
             order.seek(0)
-            argv = [sys.executable, "-P", "-m", "scheduler.daemon.work"]
+            argv = [sys.executable, "-P", "-m", "scheduler.daemon.worker_process"]
             self._child = Child(argv, stdin=order, stderr=2, env=os.environ)
         self._reader = threading.Thread(target=self._read, args=(on_news,), daemon=True)
         self._reader.start()

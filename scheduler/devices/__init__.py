@@ -1,1 +1,1 @@
-"""Finding out what each device holds and can keep, and claiming it."""
+"""What a job does with its devices beside backing up: reading, claiming, holding, forgetting, recovering."""

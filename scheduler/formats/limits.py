@@ -5,9 +5,12 @@ import stat
 
 from msgspec.structs import replace
 
+from scheduler.config.model import Device
+from scheduler.errors import TransferError
 from scheduler.formats.listing import STAT, Listing
-from scheduler.formats.marker import Keeps
+from scheduler.formats.marker import Abilities, FilesystemFeatures
 
+_PROTOCOL_OF_RSYNC_3_1 = 31
 _LOSSES = {
     "owners": "owners",
     "modes": "permissions",
@@ -17,7 +20,30 @@ _LOSSES = {
 }
 
 
-def describe_limits(keeps: Keeps) -> list[str]:
+def require_fit(device: Device, abilities: Abilities) -> None:
+    if is_too_old(abilities.protocol):
+        raise TransferError(
+            f"the rsync on {device.name} is too old: it must be 3.1.0 or later",
+            hint="upgrade rsync at the far end, then run `backupd init`",
+        )
+    if not abilities.shares_files and not device.in_place:
+        # Where links between the sources' files are kept, the filesystem is not at fault.
+        remedy = (
+            "let its rsync use --link-dest"
+            if abilities.keeps.hard_links
+            else "format it with ext4 or the like"
+        )
+        raise TransferError(
+            f"{device.name} cannot make hard links, which a crash-safe overwrite needs",
+            hint=f"{remedy}, or set `overwrite: in-place` for this device",
+        )
+
+
+def is_too_old(protocol: int) -> bool:
+    return 0 < protocol < _PROTOCOL_OF_RSYNC_3_1
+
+
+def describe_limits(keeps: FilesystemFeatures) -> list[str]:
     """What the user must be told about a device."""
     limits = []
     # Users other than root cannot restore foreign owners or device nodes on any device.
@@ -41,12 +67,12 @@ def describe_limits(keeps: Keeps) -> list[str]:
     return limits
 
 
-def keeps_that_matter(keeps: Keeps, listing: Listing) -> Keeps:
+def keeps_that_matter(keeps: FilesystemFeatures, listing: Listing) -> FilesystemFeatures:
     """Overlook the types of file that these sources do not have."""
     if keeps.symlinks and keeps.fifos and keeps.device_nodes:
         return keeps
-    modes = {row[0] for it in listing.directories.values() for row in STAT.iter_unpack(it.stats)}
-    kinds = {mode & 0o170000 for mode in modes}
+    rows = (row for directory in listing.directories.values() for row in STAT.iter_unpack(directory.stats))
+    kinds = {mode & 0o170000 for mode, *_ in rows}
     return replace(
         keeps,
         symlinks=keeps.symlinks or stat.S_IFLNK not in kinds,

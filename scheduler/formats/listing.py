@@ -1,6 +1,6 @@
 """A file tree's metadata, packed by directory.
 
-A million entries fit in about 130 MB, and an unchanged directory compares as two byte strings.
+A million entries fit in about 145 MB, and an unchanged directory compares as two byte strings.
 Paths are bytes: b"" for the root, b"/home/ann" below it.
 """
 
@@ -8,15 +8,19 @@ import os
 import stat
 import struct
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
-from functools import cache, lru_cache
+from collections.abc import Collection, Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec import Struct
 
+from scheduler.formats.attributes import DIGEST_BYTES, NO_ATTRIBUTES
+
 STAT = struct.Struct("<IIIIQqqQ")
 HASH_BYTES = 16
-FRESH = 1  # The mark of an entry that the device's other tree lacks, or holds with other metadata.
+NO_HASH = bytes(HASH_BYTES)
+COPY_ID = struct.Struct("<Q")
+_MODE_AND_SIZE = struct.Struct("<I12xQ24x")
 _TIME_LIMIT_NS = (1 << 63) - 1
 
 
@@ -49,9 +53,9 @@ def stat_of(found: os.stat_result) -> Stat:
         links = size = 0
     elif stat.S_ISBLK(mode) or stat.S_ISCHR(mode):
         size = found.st_rdev
-    mtime, ctime = (
-        max(-_TIME_LIMIT_NS, min(t, _TIME_LIMIT_NS)) for t in (found.st_mtime_ns, found.st_ctime_ns)
-    )
+    mtime, ctime = found.st_mtime_ns, found.st_ctime_ns
+    if abs(mtime) > _TIME_LIMIT_NS or abs(ctime) > _TIME_LIMIT_NS:
+        mtime, ctime = (max(-_TIME_LIMIT_NS, min(time_ns, _TIME_LIMIT_NS)) for time_ns in (mtime, ctime))
     return Stat(mode, found.st_uid, found.st_gid, links, size, mtime, ctime, found.st_ino)
 
 
@@ -62,15 +66,26 @@ class Directory(Struct, array_like=True, gc=False):
     names: bytes  # Joined by NUL.
     stats: bytearray
     hashes: bytearray  # Zero for all but regular files.
-    marks: bytearray
+    copy_ids: bytearray  # Entries with the same id are one file on the device. Zero for directories.
     targets: dict[bytes, bytes] | None = None  # Of symlinks, by name.
+    attributes: bytearray | None = None  # None if no entry has any.
+    holes: dict[bytes, int] | None = None  # The bytes of a sparse file that take no space, by name.
 
     @classmethod
     def of(
-        cls, path: bytes, names: list[bytes], stats: bytearray, targets: dict[bytes, bytes] | None = None
+        cls,
+        path: bytes,
+        names: list[bytes],
+        stats: bytearray,
+        targets: dict[bytes, bytes] | None = None,
+        holes: dict[bytes, int] | None = None,
     ) -> "Directory":
-        count = len(names)
-        return cls(path, b"\0".join(names), stats, bytearray(HASH_BYTES * count), bytearray(count), targets)
+        hashes, copy_ids = bytearray(HASH_BYTES * len(names)), bytearray(COPY_ID.size * len(names))
+        return cls(path, b"\0".join(names), stats, hashes, copy_ids, targets, holes=holes)
+
+    @property
+    def count(self) -> int:
+        return len(self.stats) // STAT.size
 
     def name_list(self) -> list[bytes]:
         return _split_names(self.names)
@@ -80,32 +95,53 @@ class Directory(Struct, array_like=True, gc=False):
         index = bisect_left(names, name)
         return index if index < len(names) and names[index] == name else None
 
-    def entries(self) -> Iterator["Entry"]:
-        return (Entry(self, index, name) for index, name in enumerate(self.name_list()))
-
     def kind_at(self, index: int) -> int:
         return (self.stats[index * STAT.size + 1] & 0xF0) << 8
+
+    def entries(self) -> Iterator["Entry"]:
+        return (Entry(self, index, name) for index, name in enumerate(self.name_list()))
 
     def entry(self, index: int) -> "Entry":
         return Entry(self, index, self.name_list()[index])
 
-    def keep_only(self, entries: list["Entry"]) -> None:
-        targets = {entry.name: target for entry in entries if (target := entry.target) is not None}
-        self.stats = bytearray().join(STAT.pack(*entry.stat) for entry in entries)
-        self.hashes = bytearray().join(entry.hash for entry in entries)
-        self.marks = bytearray(entry.mark for entry in entries)
-        self.names = b"\0".join(entry.name for entry in entries)
-        self.targets = targets or None
+    def put(self, names: Collection[bytes], row: Stat) -> None:
+        """Give these names one row. Those that it lacks are added, which voids earlier Entry views."""
+        old_indices = {name: index for index, name in enumerate(self.name_list())}
+        merged = sorted({*old_indices, *names})
+        indices = list(map(old_indices.get, merged))
+        for column, width in self._columns():
+            cells = (bytes(width) if at is None else column[at * width : (at + 1) * width] for at in indices)
+            column[:] = b"".join(cells)
+        self.names = b"\0".join(merged)
+        for index, name in enumerate(merged):
+            if name in names:
+                Entry(self, index, name).stat = row
+
+    def without(self, indices: Iterable[int]) -> "Directory":
+        """A copy that lacks these entries."""
+        names, targets, holes = list(self.name_list()), dict(self.targets or {}), dict(self.holes or {})
+        copy = Directory(self.path, b"", self.stats[:], self.hashes[:], self.copy_ids[:])
+        copy.attributes = self.attributes and self.attributes[:]
+        columns = copy._columns()
+        for index in sorted(indices, reverse=True):
+            name = names.pop(index)
+            targets.pop(name, None)
+            holes.pop(name, None)
+            for column, width in columns:
+                del column[index * width : (index + 1) * width]
+        copy.names, copy.attributes = b"\0".join(names), copy.attributes or None
+        copy.targets, copy.holes = targets or None, holes or None
+        return copy
+
+    def _columns(self) -> list[tuple[bytearray, int]]:
+        """Each with its bytes for an entry."""
+        columns = [(self.stats, STAT.size), (self.hashes, HASH_BYTES), (self.copy_ids, COPY_ID.size)]
+        return [*columns, (self.attributes, DIGEST_BYTES)] if self.attributes else columns
 
 
 @lru_cache(maxsize=32)
 def _split_names(names: bytes) -> list[bytes]:
     return names.split(b"\0") if names else []
-
-
-@cache
-def _marks_without(bits: int) -> bytes:
-    return bytes(mark for mark in range(256) if not mark & bits)
 
 
 class Entry:
@@ -114,7 +150,9 @@ class Entry:
     __slots__ = ("directory", "index", "name")
 
     def __init__(self, directory: Directory, index: int, name: bytes) -> None:
-        self.directory, self.index, self.name = directory, index, name
+        self.directory = directory
+        self.index = index
+        self.name = name
 
     @property
     def path(self) -> bytes:
@@ -125,12 +163,23 @@ class Entry:
         return self.directory.targets.get(self.name) if self.directory.targets else None
 
     @property
+    def kind(self) -> int:
+        """The file type, without the cost of unpacking the whole row."""
+        return (self.directory.stats[self.index * STAT.size + 1] & 0xF0) << 8
+
+    @property
     def stat(self) -> Stat:
         return Stat._make(STAT.unpack_from(self.directory.stats, self.index * STAT.size))
 
     @stat.setter
     def stat(self, value: Stat) -> None:
         STAT.pack_into(self.directory.stats, self.index * STAT.size, *value)
+
+    @property
+    def stored_bytes(self) -> int:
+        """The data that a copy of it holds, which leaves out the holes of a sparse file."""
+        holes = self.directory.holes.get(self.name, 0) if self.directory.holes else 0
+        return max(0, self.stat.size - holes) if self.kind == stat.S_IFREG else 0
 
     @property
     def hash(self) -> bytes:
@@ -141,12 +190,28 @@ class Entry:
         self.directory.hashes[self.index * HASH_BYTES : (self.index + 1) * HASH_BYTES] = value
 
     @property
-    def mark(self) -> int:
-        return self.directory.marks[self.index]
+    def copy_id(self) -> int:
+        """Zero while no file on the device is known to stand for this entry."""
+        found: int = COPY_ID.unpack_from(self.directory.copy_ids, self.index * COPY_ID.size)[0]
+        return found
 
-    @mark.setter
-    def mark(self, value: int) -> None:
-        self.directory.marks[self.index] = value
+    @copy_id.setter
+    def copy_id(self, value: int) -> None:
+        COPY_ID.pack_into(self.directory.copy_ids, self.index * COPY_ID.size, value)
+
+    @property
+    def attributes(self) -> bytes:
+        column, start = self.directory.attributes, self.index * DIGEST_BYTES
+        return bytes(column[start : start + DIGEST_BYTES]) if column else NO_ATTRIBUTES
+
+    @attributes.setter
+    def attributes(self, value: bytes) -> None:
+        directory, start = self.directory, self.index * DIGEST_BYTES
+        if directory.attributes is None:
+            if value == NO_ATTRIBUTES:
+                return
+            directory.attributes = bytearray(DIGEST_BYTES * directory.count)
+        directory.attributes[start : start + DIGEST_BYTES] = value
 
 
 class Listing:
@@ -156,7 +221,7 @@ class Listing:
         self.directories = {directory.path: directory for directory in directories}
 
     def __len__(self) -> int:
-        return sum(len(directory.marks) for directory in self.directories.values())
+        return sum([len(directory.stats) for directory in self.directories.values()]) // STAT.size
 
     def find(self, path: bytes) -> Entry | None:
         parent, _, name = path.rpartition(b"/")
@@ -164,54 +229,54 @@ class Listing:
         index = None if directory is None else directory.index_of(name)
         return None if directory is None or index is None else Entry(directory, index, name)
 
+    def find_all(self, paths: Iterable[bytes]) -> list[Entry]:
+        """The entries of those paths that are listed."""
+        return [entry for entry in map(self.find, paths) if entry]
+
     def entries(self) -> Iterator[Entry]:
         for directory in self.directories.values():
             yield from directory.entries()
 
-    def marked_directories(self, bits: int) -> Iterator[Directory]:
-        """Those with an entry that has any of these bits."""
-        others = _marks_without(bits)
-        return (it for it in self.directories.values() if it.marks.translate(None, others))
-
-    def marked(self, bits: int) -> Iterator[Entry]:
-        for directory in self.marked_directories(bits):
-            names = directory.name_list()
-            for index, mark in enumerate(directory.marks):
-                if mark & bits:
-                    yield Entry(directory, index, names[index])
-
-    def marked_stats(self, bits: int) -> Iterator[tuple[int, ...]]:
-        """Plain tuples in the order of Stat, which are several times faster to make."""
-        for directory in self.marked_directories(bits):
-            for mark, row in zip(directory.marks, STAT.iter_unpack(directory.stats), strict=True):
-                if mark & bits:
-                    yield row
-
-    def set_marks(self, mark: int) -> None:
-        for directory in self.directories.values():
-            directory.marks = bytearray([mark]) * len(directory.marks)
-
-    def drop_marked(self, bits: int) -> None:
+    def remove(self, paths: Collection[bytes]) -> None:
         """Take entries out, with all that lies below them. Earlier Entry views become invalid."""
-        touched = {entry.directory.path: entry.directory for entry in self.marked(bits)}
-        doomed = [entry.path for entry in self.marked(bits)]
-        for directory in touched.values():
-            directory.keep_only([entry for entry in directory.entries() if not entry.mark & bits])
-        while doomed:
-            if (below := self.directories.pop(doomed.pop(), None)) is not None:
-                doomed += (entry.path for entry in below.entries() if entry.stat.is_directory)
+        indices: dict[bytes, set[int]] = {}
+        for entry in self.find_all(paths):
+            indices.setdefault(entry.directory.path, set()).add(entry.index)
+        for parent, doomed in indices.items():
+            self.directories[parent] = self.directories[parent].without(doomed)
+        waiting = list(paths)
+        while waiting:
+            if (below := self.directories.pop(waiting.pop(), None)) is not None:
+                waiting += (entry.path for entry in below.entries() if entry.kind == stat.S_IFDIR)
+
+    def forget_stored_files(self) -> None:
+        """Make it as a scan leaves it, with no file on a device standing for any entry."""
+        for directory in self.directories.values():
+            directory.hashes = bytearray(len(directory.hashes))
+            directory.copy_ids = bytearray(len(directory.copy_ids))
+
+    def count_kinds(self, kinds: Collection[int]) -> int:
+        """How many entries have one of these file types."""
+        other_bytes = bytes(byte for byte in range(256) if (byte & 0xF0) << 8 not in kinds)
+        columns = (directory.stats[1 :: STAT.size] for directory in self.directories.values() if kinds)
+        return sum(len(column.translate(None, other_bytes)) for column in columns)
 
     def file_totals(self) -> tuple[int, int]:
         """How many regular files there are, and their bytes."""
         count = total = 0
         for directory in self.directories.values():
-            sizes = [row[4] for row in STAT.iter_unpack(directory.stats) if stat.S_ISREG(row[0])]
-            count, total = count + len(sizes), total + sum(sizes)
+            sizes = [size for mode, size in _MODE_AND_SIZE.iter_unpack(directory.stats) if stat.S_ISREG(mode)]
+            count += len(sizes)
+            total += sum(sizes)
         return count, total
 
 
 def is_within(path: bytes, top: bytes) -> bool:
     return path == top or path.startswith(top + b"/")
+
+
+def parent_of(path: bytes) -> bytes:
+    return path.rpartition(b"/")[0]
 
 
 def parents_of(path: bytes) -> Iterator[bytes]:

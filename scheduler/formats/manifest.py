@@ -1,6 +1,8 @@
 """The manifest: a header, then every directory, as length-prefixed frames in one zstd stream."""
 
 import hashlib
+import io
+import itertools
 import json
 import operator
 import stat
@@ -10,17 +12,20 @@ from typing import BinaryIO
 
 import msgspec
 import zstandard
-from msgspec import Struct
+from msgspec import Struct, field
+from xxhash import xxh3_64_intdigest
 
-from scheduler.formats.listing import FRESH, HASH_BYTES, STAT, Directory, Listing
-from scheduler.formats.marker import Count, Damaged, Identity, Keeps, NewerFormat, Stamp
+from scheduler.formats.attributes import DIGEST_BYTES, UNKNOWN_ATTRIBUTES
+from scheduler.formats.listing import COPY_ID, HASH_BYTES, STAT, Directory, Listing, Stat
+from scheduler.formats.marker import Count, Damaged, FilesystemFeatures, Identity, NewerFormat, Stamp
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST_NAME = "manifest.zst"
 
 _LENGTH = struct.Struct("<I")
 _MAX_FRAME_BYTES = 1 << 30
-_ONLY_FRESH = bytes(mark & FRESH for mark in range(256))
+_FRAMES_AT_ONCE = 200
+_BUFFER_BYTES = 1 << 17
 _MALFORMED = (ValueError, KeyError, TypeError, RecursionError, msgspec.MsgspecError)
 
 
@@ -29,24 +34,28 @@ class Header(Struct, frozen=True):
 
     identity: Identity
     stamp: Stamp
-    keeps: Keeps
+    keeps: FilesystemFeatures
     sources: tuple[str, ...]
     mounts: tuple[str, ...]  # Other filesystems that were mounted at or below a source.
     entries: Count
     files: Count
     size: Count
     sparse: bool  # Whether any file has holes.
+    users: dict[str, int] = field(default_factory=dict)  # The owners of local sources' files, by name.
+    groups: dict[str, int] = field(default_factory=dict)
+    pulled: tuple[str, ...] = ()  # The sources on other machines, to which those names do not apply.
 
 
 def write_manifest(file: BinaryIO, header: Header, listing: Listing) -> None:
     encode = msgspec.msgpack.Encoder().encode
     compressor = zstandard.ZstdCompressor(level=1, write_checksum=True)
     with compressor.stream_writer(file, closefd=False) as stream:
-        frame = json.dumps({"format": FORMAT, **msgspec.to_builtins(header)}).encode()
-        stream.write(_LENGTH.pack(len(frame)) + frame)
-        for directory in listing.directories.values():
-            frame = encode(msgspec.structs.replace(directory, marks=directory.marks.translate(_ONLY_FRESH)))
-            stream.write(_LENGTH.pack(len(frame)) + frame)
+        frames = itertools.chain(
+            [json.dumps({"format": FORMAT, **msgspec.to_builtins(header)}).encode()],
+            map(encode, listing.directories.values()),
+        )
+        while batch := list(itertools.islice(frames, _FRAMES_AT_ONCE)):
+            stream.write(b"".join([_LENGTH.pack(len(frame)) + frame for frame in batch]))
 
 
 def sha256_of(path: str) -> str:
@@ -64,6 +73,7 @@ class Manifest:
             if fields["format"] > FORMAT:
                 raise NewerFormat("the manifest", fields["format"], FORMAT)
             self.header = msgspec.convert(fields, Header)
+            self._is_format_1 = fields["format"] == 1
         except _MALFORMED as error:
             raise Damaged("the manifest's header is not readable") from error
 
@@ -72,14 +82,19 @@ class Manifest:
         decode = msgspec.msgpack.Decoder(Directory).decode
         frames, entries = self._frames(), 0
         next(frames)
+        upgrade = _Format1Upgrade(self.header.stamp.serial) if self._is_format_1 else None
         for frame in frames:
             try:
                 directory = decode(frame)
             except _MALFORMED as error:
                 raise Damaged("the manifest is not readable") from error
             count = directory.names.count(0) + bool(directory.names)
-            lengths = (len(directory.stats), len(directory.hashes), len(directory.marks))
-            if lengths != (count * STAT.size, count * HASH_BYTES, count):
+            if (len(directory.stats), len(directory.hashes)) != (count * STAT.size, count * HASH_BYTES):
+                raise Damaged("the manifest's columns differ in length")
+            if upgrade:
+                upgrade.add_columns(directory)
+            has_all_digests = not directory.attributes or len(directory.attributes) == count * DIGEST_BYTES
+            if len(directory.copy_ids) != count * COPY_ID.size or not has_all_digests:
                 raise Damaged("the manifest's columns differ in length")
             entries += count
             yield directory
@@ -108,14 +123,33 @@ class Manifest:
 
     def _frames(self) -> Iterator[bytes]:
         with open(self.path, "rb") as file, zstandard.ZstdDecompressor().stream_reader(file) as stream:
+            read = io.BufferedReader(stream, _BUFFER_BYTES).read
             try:
-                while prefix := stream.read(_LENGTH.size):
+                while prefix := read(_LENGTH.size):
                     (length,) = _LENGTH.unpack(prefix)
                     if length > _MAX_FRAME_BYTES:
                         raise Damaged("the manifest has an oversized frame")
-                    yield stream.read(length)
+                    yield read(length)
             except (zstandard.ZstdError, struct.error) as error:
                 raise Damaged("the manifest is not readable") from error
+
+
+class _Format1Upgrade:
+    """Gives the entries of a format 1 manifest their copy ids, the same ones at every reading."""
+
+    def __init__(self, serial: int) -> None:
+        self._ids = itertools.count(xxh3_64_intdigest(b"%d" % serial) >> 1 | 1)
+        self._linked: dict[Stat, int] = {}
+
+    def add_columns(self, directory: Directory) -> None:
+        rows = map(Stat._make, STAT.iter_unpack(directory.stats))
+        directory.copy_ids = bytearray().join(COPY_ID.pack(self._id_for(row)) for row in rows)
+        directory.attributes = bytearray(UNKNOWN_ATTRIBUTES * directory.count)
+
+    def _id_for(self, row: Stat) -> int:
+        if row.is_directory:
+            return 0
+        return self._linked.setdefault(row, next(self._ids)) if row.links > 1 else next(self._ids)
 
 
 def _check_names(directory: Directory) -> None:

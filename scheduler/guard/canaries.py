@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from xxhash import xxh3_64_intdigest
 
-from scheduler.guard.changes import Changes
+from scheduler.guard.changes import Changes, FileChange
 from scheduler.guard.memory import path_key
 from scheduler.guard.reading import open_regular
 from scheduler.text import printable
@@ -26,19 +26,27 @@ def check_canaries(
         return []
     paths = dict.fromkeys(map(os.fsencode, canaries))
     rewritten = {
-        new.path
+        new.path: new
         for old, new in changes.modified
         if new.path in paths and (old.size, old.mtime_ns) != (new.size, new.mtime_ns)
     }
     evidence = []
     for path in paths:
-        before, now = digests.get(path_key(path)), _digest(locate(path))
+        before = digests.get(path_key(path))
+        now = _digest(locate(path))
         if now == _UNREADABLE:
             if before != _UNREADABLE or any(file.path == path for file in changes.removed):
                 evidence.append(f"The canary {printable(path)} is missing or cannot be read.")
-        elif path in rewritten or before not in (None, _UNREADABLE, now):
+        elif _has_changed(before, now, rewritten.get(path)):
             evidence.append(f"The canary {printable(path)} has changed.")
     return evidence
+
+
+def _has_changed(before: int | None, now: int, rewritten: FileChange | None) -> bool:
+    """A new size or time is evidence only where the digest cannot vouch for every byte."""
+    if before in (None, _UNREADABLE):
+        return rewritten is not None
+    return before != now or (rewritten is not None and rewritten.size > _MOST_READ)
 
 
 def _digest(path: bytes) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class FileChange(NamedTuple):
-    path: bytes  # Absolute, as stored in a backup.
+    path: bytes  # The absolute path inside a backup.
     size: int
     inode: int
     mtime_ns: int
@@ -19,8 +19,8 @@ class Changes:
     name up to its first dot, so that both halves of a rename are kept or dropped together.
     """
 
-    previous_files: int = 0  # All of the last backup's, never scaled.
-    modified: list[tuple[FileChange, FileChange]] = field(default_factory=list)  # Old, then new.
+    previous_files: int = 0  # This counts every file of the last backup, whatever the scale.
+    modified: list[tuple[FileChange, FileChange]] = field(default_factory=list)  # Each is (old, new).
     added: list[FileChange] = field(default_factory=list)
     removed: list[FileChange] = field(default_factory=list)
     scale: float = 1.0

@@ -21,7 +21,10 @@ SIGNED_EXTENSIONS = _words(
     pyc rar rpm so sqlite sqlite3 tgz tif tiff ttf wasm wav webm webp whl woff woff2 xls xlsx xz zip zst"""
 )
 
-_GZIP, _PNG, _JPEG, _ZIP = b"\x1f\x8b\x08", b"\x89PNG\r\n\x1a\n", b"\xff\xd8\xff", b"PK\x03\x04"
+_GZIP = b"\x1f\x8b\x08"
+_PNG = b"\x89PNG\r\n\x1a\n"
+_JPEG = b"\xff\xd8\xff"
+_ZIP = b"PK\x03\x04"
 _ZLIB = (b"\x78\x01", b"\x78\x5e", b"\x78\x9c", b"\x78\xda")
 _SIGNATURES = (
     *(_GZIP, _ZIP, *_ZLIB, b"PK\x05\x06", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\x04\x22\x4d\x18"),
@@ -31,7 +34,7 @@ _SIGNATURES = (
     *(b"%PDF", b"\xd0\xcf\x11\xe0", b"!BDN", b"SQLite format 3", b"PAR1", b"\x93NUMPY", b"TZif"),
     *(b"\x7fELF", b"MZ", b"\xca\xfe\xba\xbe", b"\xcf\xfa\xed\xfe", b"\0asm"),
     *(b"\xde\x12\x04\x95", b"\x95\x04\x12\xde", b"\0\1\0\0", b"OTTO", b"wOFF", b"wOF2"),
-    *(b"\xff\xfe", b"\xfe\xff"),  # Text in UTF-16.
+    *(b"\xff\xfe", b"\xfe\xff"),  # These mark text in UTF-16.
 )
 _VIDEO_BOXES = (b"ftyp", b"moov", b"mdat", b"wide")
 _MOST_INFLATED = 128 * 1024
@@ -43,12 +46,12 @@ def has_signature(head: bytes) -> bool:
 
 
 def is_damaged(head: bytes, windows: Sequence[bytes]) -> bool:
-    """For formats that look like noise even when sound: whether what was read breaks their rules.
+    """Whether what was read breaks the rules of a format that looks like noise even when sound.
 
     Unusual but valid files can fail too, so only a change of this answer is evidence.
     """
     if head.startswith((_GZIP, *_ZLIB)):
-        return not _inflates(head, wbits=47)  # zlib's code for "either header".
+        return not _inflates(head, wbits=47)  # 47 tells zlib to take either header.
     if head.startswith(_PNG):
         return _has_bad_chunk(head)
     if head.startswith(_JPEG):
@@ -67,7 +70,8 @@ def _inflates(data: bytes, wbits: int) -> bool:
 
 
 def _has_bad_chunk(png: bytes) -> bool:
-    start, has_pixels = len(_PNG), False
+    start = len(_PNG)
+    has_pixels = False
     while start + 12 <= len(png) and (kind := png[start + 4 : start + 8]) != b"IEND":
         end = start + 8 + int.from_bytes(png[start : start + 4])
         if not kind.isalpha():

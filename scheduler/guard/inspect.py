@@ -7,9 +7,9 @@ import heapq
 from collections.abc import Callable, Sequence
 
 from scheduler.config.model import Guard
+from scheduler.guard.appearance import read_appearance
 from scheduler.guard.canaries import check_canaries, digest_canaries
 from scheduler.guard.changes import Changes
-from scheduler.guard.looks import look_at
 from scheduler.guard.memory import Memory, decode, encode, path_key
 from scheduler.text import count_of, printable
 
@@ -39,14 +39,18 @@ def remember(
     """The memory for the next inspection. It reads the sources; keep it only if the backup succeeds."""
     if not settings.enabled:
         return encode(Memory({}, {}))  # What is not kept up to date would mislead later.
-    looks = decode(memory).looks
+    appearances = decode(memory).appearances
     fresh = {path_key(file.path): file for file in (*changes.added, *(new for _, new in changes.modified))}
     for key in (*fresh, *(path_key(file.path) for file in changes.removed)):
-        looks.pop(key, None)
+        appearances.pop(key, None)
     # The lowest keys are a fair sample that stays the same from run to run, so few need reading again.
-    chosen = heapq.nsmallest(_REMEMBERED_FILES, [*looks, *(key for key, file in fresh.items() if file.size)])
-    updated = {key: looks.get(key) or look_at(locate(fresh[key].path), fresh[key]) for key in chosen}
-    readable = {key: look for key, look in updated.items() if look}
+    chosen = heapq.nsmallest(
+        _REMEMBERED_FILES, [*appearances, *(key for key, file in fresh.items() if file.size)]
+    )
+    updated = {
+        key: appearances.get(key) or read_appearance(locate(fresh[key].path), fresh[key]) for key in chosen
+    }
+    readable = {key: appearance for key, appearance in updated.items() if appearance}
     return encode(Memory(readable, digest_canaries(settings.canaries, locate)))
 
 
@@ -59,7 +63,7 @@ def _inspect_files(
     evidence = []
     fates = trace_fates(changes)
     limit = _limit(settings, changes, settings.scrambled_share)
-    scrambled = estimate_scrambled(fates, known.looks, locate, settings.sample_size, limit)
+    scrambled = estimate_scrambled(fates, known.appearances, locate, settings.sample_size, limit)
     if scrambled.total >= limit and len(scrambled.found) >= min(_FEWEST_FOUND, settings.min_files):
         is_exact = scrambled.total == len(scrambled.found) and changes.scale == 1
         basis = "" if is_exact else f" ({len(scrambled.found)} of the {scrambled.files_read} that were read)"

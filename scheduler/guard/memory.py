@@ -6,25 +6,30 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from scheduler.guard.looks import Look
+from scheduler.guard.appearance import Appearance
 
 _VERSION = 1
-_HEADER = struct.Struct("<BII")  # Version, checksum of the rest, number of canaries.
+_HEADER = struct.Struct("<BII")  # The version, the checksum of the rest, and the number of canaries.
 _CANARY = struct.Struct("<QQ")
-_LOOK = struct.Struct("<QBB?")
+_APPEARANCE = struct.Struct("<QBB?")
 
-path_key = xxh3_64_intdigest  # Also the order in which files are sampled.
+path_key = xxh3_64_intdigest  # Files are also sampled in the order of their keys.
 
 
 class Memory(NamedTuple):
-    looks: dict[int, Look]  # Both by `path_key`.
+    """Both mappings are keyed by `path_key`."""
+
+    appearances: dict[int, Appearance]
     canaries: dict[int, int]
 
 
 def encode(memory: Memory) -> bytes:
     body = b"".join(
         [_CANARY.pack(*canary) for canary in memory.canaries.items()]
-        + [_LOOK.pack(key, look.kind, look.variety, look.is_damaged) for key, look in memory.looks.items()]
+        + [
+            _APPEARANCE.pack(key, appearance.kind, appearance.variety, appearance.is_damaged)
+            for key, appearance in memory.appearances.items()
+        ]
     )
     return _HEADER.pack(_VERSION, zlib.crc32(body), len(memory.canaries)) + body
 
@@ -36,8 +41,8 @@ def decode(blob: bytes | None) -> Memory:
         body = (blob or b"")[_HEADER.size :]
         if (version, checksum) == (_VERSION, zlib.crc32(body)):
             split = canary_count * _CANARY.size
-            looks = {key: Look(*fields) for key, *fields in _LOOK.iter_unpack(body[split:])}
-            return Memory(looks, dict(_CANARY.iter_unpack(body[:split])))
+            appearances = {key: Appearance(*fields) for key, *fields in _APPEARANCE.iter_unpack(body[split:])}
+            return Memory(appearances, dict(_CANARY.iter_unpack(body[:split])))
     except struct.error:
         pass
     return Memory({}, {})

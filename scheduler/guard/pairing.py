@@ -2,23 +2,26 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from itertools import filterfalse
 from typing import NamedTuple
 
+from scheduler.guard.appearance import LONGEST_FOOTER
 from scheduler.guard.changes import Changes, FileChange
 from scheduler.guard.formats import SIGNED_EXTENSIONS, TEXT_EXTENSIONS
-from scheduler.guard.looks import LONGEST_FOOTER
 
 Pair = tuple[FileChange, FileChange]
 
 _ORDINARY_EXTENSIONS = TEXT_EXTENSIONS | SIGNED_EXTENSIONS | {b"", b"bak", b"old", b"orig", b"tmp"}
 # An archive can have a password, and some ransomware is no more than that.
 _LOCKABLE_EXTENSIONS = (b"7z", b"rar", b"zip")
+# Mail programs keep fields such as ,U=17 and flags such as :2,S at the end of a message's name.
+_MAILDIR_INFO = re.compile(rb":|[;!]2,|,[A-Z][A-Z0-9]*=")
 
 
 class Fates(NamedTuple):
     rewritten: list[Pair]  # Each file with its successor, under the same name or another.
     renamed: list[Pair]  # Those of them that took on a strange extension.
-    deleted: list[FileChange]  # Or emptied.
+    deleted: list[FileChange]  # A file that was emptied counts as deleted.
     displaced: list[Pair]  # Deleted files, each with a strangely named newcomer to its directory.
 
 
@@ -30,6 +33,8 @@ def trace_fates(changes: Changes) -> Fates:
     moved = unpaired.take_alike(lambda file: (_name(file), file.size, file.mtime_ns))
     retyped = unpaired.take_alike(lambda file: _without_extension(file.path))
     moved += unpaired.take_alike(lambda file: (file.inode, file.size, file.mtime_ns))
+    # A move to another filesystem, or in a pulled source, gives a file a new inode.
+    moved += unpaired.take_alike(lambda file: (file.size, file.mtime_ns, extension_of(file.path)))
     # An upgrade often puts the same names into a directory that is named after the new version.
     moved += unpaired.take_alike(_name)
     deleted = [old for old in unpaired.gone if not _is_loose_git_object(old.path)]
@@ -38,7 +43,7 @@ def trace_fates(changes: Changes) -> Fates:
         rewritten=kept + extended + retyped + moved + disguised,
         renamed=[
             pair
-            for pair in extended + retyped
+            for pair in extended + list(filterfalse(_is_relabelled, retyped))
             if _changed_extension(pair) and _is_strange(extension_of(pair[1].path))
         ],
         deleted=deleted,
@@ -47,7 +52,7 @@ def trace_fates(changes: Changes) -> Fates:
 
 
 def _pair_within_directories(gone: list[FileChange], new: list[FileChange]) -> tuple[list[Pair], list[Pair]]:
-    """For files that were given random names: the pairs that are probable, and those that are possible."""
+    """Pairs files that were given random names. Returns the probable pairs, then the possible ones."""
     # Caches churn through files without extensions all day, and many of those are noise.
     unpaired = _Unpaired(
         [file for file in gone if extension_of(file.path)],
@@ -81,7 +86,8 @@ class _Unpaired:
         waiting: dict[Hashable, list[FileChange]] = {}
         for old in reversed(self.gone):
             waiting.setdefault(old_key(old), []).append(old)
-        pairs, left = [], []
+        pairs = []
+        left = []
         for new in self.new:
             for key in new_keys(new):
                 if olds := waiting.get(key):
@@ -89,13 +95,14 @@ class _Unpaired:
                     break
             else:
                 left.append(new)
-        self.gone, self.new = [old for olds in waiting.values() for old in olds][::-1], left
+        self.gone = [old for olds in waiting.values() for old in olds][::-1]
+        self.new = left
         return pairs
 
 
 def extension_of(path: bytes) -> bytes:
-    """In lower case, without the dot, and without the flags that Maildir puts after a colon."""
-    return path[len(_without_extension(path)) + 1 :].partition(b":")[0].lower()
+    """The extension in lower case, without its dot or what a mail program has put after it."""
+    return _MAILDIR_INFO.split(path[len(_without_extension(path)) + 1 :], maxsplit=1)[0].lower()
 
 
 def _name(file: FileChange) -> bytes:
@@ -125,6 +132,12 @@ def _is_loose_git_object(path: bytes) -> bool:
 
 def _changed_extension(pair: Pair) -> bool:
     return extension_of(pair[0].path) != extension_of(pair[1].path)
+
+
+def _is_relabelled(pair: Pair) -> bool:
+    """Whether a file that shows no sign of a write only swapped one strange extension for another."""
+    old, new = pair
+    return (old.size, old.mtime_ns) == (new.size, new.mtime_ns) and _is_strange(extension_of(old.path))
 
 
 def _is_strange(extension: bytes) -> bool:

@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import Any
 
-from scheduler.monitoring.lane import Warn
+from scheduler.monitoring.background import Warn
 from scheduler.monitoring.metrics import render_metrics
 from scheduler.monitoring.status import Status
 

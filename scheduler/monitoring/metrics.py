@@ -8,47 +8,92 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from scheduler.monitoring.health import HEALTH_CODES, ProblemKind
-from scheduler.monitoring.status import DeviceStatus, Status
+from scheduler.monitoring.status import BackupStatus, DeviceStatus, Status
 from scheduler.text import printable
 
 _OF_THE_JOB: dict[str, tuple[str, Callable[[Status], float | None]]] = {
-    "status_timestamp_seconds": ("When these figures were taken.", lambda it: it.time),
-    "health": ("0 ok, 1 warning, 2 critical, 3 unknown.", lambda it: HEALTH_CODES[it.health]),
-    "stale_timestamp_seconds": ("When the newest backup counts as overdue.", lambda it: it.stale_at),
+    "status_timestamp_seconds": ("When these figures were taken.", lambda status: status.time),
+    "health": ("0 ok, 1 warning, 2 critical, 3 unknown.", lambda status: HEALTH_CODES[status.health]),
+    "stale_timestamp_seconds": ("When the newest backup counts as overdue.", lambda status: status.stale_at),
     "next_backup_timestamp_seconds": (
         "When the next backup is due.",
-        lambda it: it.next.time if it.next.device else None,
+        lambda status: status.next.time if status.next.device else None,
     ),
     "expected_loss_seconds": (
         "Expected time from the last clean backup to an infection noticed now.",
-        lambda it: it.expected_loss_s,
+        lambda status: status.expected_loss_s,
     ),
     "no_clean_backup_ratio": (
         "The chance that an infection noticed now is older than every backup.",
-        lambda it: it.no_clean_backup,
+        lambda status: status.no_clean_backup,
     ),
-    "consecutive_failures": ("Backups that failed since the last success.", lambda it: it.failures_in_a_row),
+    "consecutive_failures": (
+        "Backups that failed since the last success.",
+        lambda status: status.failures_in_a_row,
+    ),
     "last_run_duration_seconds": (
         "How long the last backup took, whatever its outcome.",
-        lambda it: it.last_run.ended - it.last_run.started if it.last_run and it.last_run.ended else None,
+        lambda status: (
+            status.last_run.ended - status.last_run.started
+            if status.last_run and status.last_run.ended
+            else None
+        ),
     ),
     "guard_stopped": (
         "1 while the guard has stopped all backups.",
-        lambda it: any(problem.kind == "suspicion" for problem in it.problems),
+        lambda status: any(problem.kind == "suspicion" for problem in status.problems),
     ),
 }
 _OF_A_DEVICE: dict[str, tuple[str, Callable[[DeviceStatus], float | None]]] = {
-    "backup_timestamp_seconds": ("The time of the device's backup.", lambda it: it.backup_time),
-    "backup_age_seconds": ("The backup's age when these figures were taken.", lambda it: it.age_s),
-    "backup_size_bytes": ("The size of the backup's files.", lambda it: it.size_bytes),
-    "backup_damaged_entries": ("Damage found in the backup by verification.", lambda it: it.damaged_entries),
+    "backup_timestamp_seconds": (
+        "The time of the device's newest backup.",
+        lambda device: device.backup_time,
+    ),
+    "backup_age_seconds": ("Its age when these figures were taken.", lambda device: device.age_s),
+    "backup_size_bytes": ("The size of its files.", lambda device: device.size_bytes),
+    "backup_damaged_entries": (
+        "Damage found in the device's most damaged backup.",
+        lambda device: device.damaged_entries,
+    ),
     "device_present": (
         "1 if the device was there when last looked for.",
-        lambda it: it.presence == "present",
+        lambda device: device.presence == "present",
     ),
-    "device_held": ("1 while the device is held.", lambda it: it.held),
-    "device_free_bytes": ("Free space on a local device after its last backup.", lambda it: it.free_bytes),
-    "device_verified_timestamp_seconds": ("When the device was last verified.", lambda it: it.verified_at),
+    "device_held": ("1 while its newest backup is held.", lambda device: device.held),
+    "device_free_bytes": (
+        "Free space after its last backup, if it can tell.",
+        lambda device: device.free_bytes,
+    ),
+    "device_backups": ("How many backups the device holds.", lambda device: device.backup_count),
+    "device_max_backups": ("How many it may hold.", lambda device: device.max_backups),
+    "device_used_bytes": ("The room that its backups take.", lambda device: device.used_bytes),
+    "device_max_size_bytes": ("Its max_size.", lambda device: device.max_size),
+    "device_seen_timestamp_seconds": (
+        "When the device was last found attached.",
+        lambda device: device.seen_at,
+    ),
+    "device_verified_timestamp_seconds": (
+        "When the device was last verified.",
+        lambda device: device.verified_at,
+    ),
+}
+_OF_ITS_BACKUPS: dict[str, tuple[str, Callable[[list[BackupStatus]], float | None]]] = {
+    "oldest_backup_timestamp_seconds": (
+        "The time of the device's oldest backup.",
+        lambda backups: backups[0].time if backups else None,
+    ),
+    "device_held_backups": (
+        "How many of its backups are held.",
+        lambda backups: sum(backup.held for backup in backups),
+    ),
+    "device_infected_backups": (
+        "How many are marked as infected.",
+        lambda backups: sum(backup.infected for backup in backups),
+    ),
+    "device_damaged_backups": (
+        "How many are known to be damaged.",
+        lambda backups: sum(backup.damaged_entries > 0 for backup in backups),
+    ),
 }
 
 
@@ -67,12 +112,24 @@ class _StatusCollector(Collector):
         for name, (meaning, of_job) in _OF_THE_JOB.items():
             yield self._gauge(name, meaning, [({}, of_job(status))])
         for name, (meaning, of_device) in _OF_A_DEVICE.items():
-            yield self._gauge(name, meaning, [({"device": it.name}, of_device(it)) for it in status.devices])
+            yield self._gauge(
+                name, meaning, [({"device": device.name}, of_device(device)) for device in status.devices]
+            )
+        for name, (meaning, of_backups) in _OF_ITS_BACKUPS.items():
+            # Ids are no labels, since each would leave a dead series behind.
+            samples = [
+                (
+                    {"device": device.name},
+                    of_backups([backup for backup in status.backups if backup.device == device.name]),
+                )
+                for device in status.devices
+            ]
+            yield self._gauge(name, meaning, samples)
         wanted = {problem.device for problem in status.problems if problem.kind == "attach"}
         yield self._gauge(
             "device_wanted",
             "1 while the device should be attached.",
-            [({"device": it.name}, it.name in wanted) for it in status.devices],
+            [({"device": device.name}, device.name in wanted) for device in status.devices],
         )
         kinds = [problem.kind for problem in status.problems]
         yield self._gauge(
@@ -88,6 +145,8 @@ class _StatusCollector(Collector):
         for labels, value in samples:
             if value is not None:
                 # The config's path tells apart the jobs that share one node exporter.
-                named = {key: printable(it) for key, it in {"config": self._status.config, **labels}.items()}
+                named = {
+                    key: printable(text) for key, text in {"config": self._status.config, **labels}.items()
+                }
                 family.add_sample(family.name, named, float(value))
         return family

@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from scheduler.config.model import Monitoring
+from scheduler.errors import BackupdError
 from scheduler.job import Job
-from scheduler.monitoring.lane import Warn, describe_failure
+from scheduler.monitoring.background import Warn, describe_failure
 from scheduler.monitoring.status import Status, build_status
 from scheduler.state.records import Run
 
@@ -51,7 +52,20 @@ class Monitor:
         if self._pinger:
             self._pinger.end(cause)
 
+    def record_ping(self, job: Job) -> bool:
+        """Let `status` know how the last ping fared. Return whether that is news."""
+        if not (self._pinger and self._pinger.outcomes):
+            return False
+        cause = self._pinger.outcomes.pop()
+        with suppress(BackupdError):  # A state that cannot be written is a problem of its own.
+            if cause != (job.state.ping_failure.get() or ""):
+                job.state.ping_failure.put(cause)
+                return True
+        return False
+
     def observe(self, job: Job, status: Status | None = None) -> None:
+        if self.record_ping(job):
+            status = None
         if not (self._textfile or self._endpoint or self._notifications):
             return
         crash, self._crash, failure = self._crash, "", ""
@@ -74,8 +88,8 @@ class Monitor:
             self._endpoint.close()
         deadline = time.monotonic() + patience_s
         for outlet in (self._textfile, self._pinger, self._notifications):
-            if outlet and patience_s and not outlet.lane.wait(deadline - time.monotonic()):
-                self._warn(f"gave up waiting to {outlet.lane.purpose}")
+            if outlet and patience_s and not outlet.queue.wait(deadline - time.monotonic()):
+                self._warn(f"gave up waiting to {outlet.queue.purpose}")
 
 
 @contextmanager
@@ -91,3 +105,6 @@ def monitored(job: Job, warn: Warn) -> Iterator[Monitor]:
     finally:
         monitor.observe(job)
         monitor.close(patience_s)
+        if monitor.record_ping(job):
+            monitor.observe(job)
+            monitor.close(patience_s)

@@ -1,4 +1,4 @@
-"""Posts what is new to the outboxes, and sends the courier until they are empty."""
+"""Posts what is new to the outboxes, and runs the notify process until they are empty."""
 
 import json
 import os
@@ -11,20 +11,20 @@ from functools import partial
 from scheduler.agenda import retry_delay_s
 from scheduler.errors import BackupdError
 from scheduler.job import Job
+from scheduler.monitoring.background import BackgroundQueue, Warn
 from scheduler.monitoring.health import Problem, find_problems
-from scheduler.monitoring.lane import Lane, Warn
 from scheduler.monitoring.outbox import News, Outbox
 from scheduler.monitoring.outlook import outlook_of
 from scheduler.monitoring.status import Status
 from scheduler.system.process import Child
 
-_COURIER_TIMEOUT_S = 120.0
+_NOTIFY_TIMEOUT_S = 120.0
 
 
 class Notifications:
     def __init__(self, urls: Sequence[str], warn: Warn, check_urls: bool) -> None:
-        """With `check_urls`, the courier goes once with nothing to say, to find a mistake early."""
-        self.lane = Lane("notify", warn)
+        """With `check_urls`, the notify process runs once with nothing to say, to find a mistake early."""
+        self.queue = BackgroundQueue("notify", warn)
         self._urls = urls
         self._must_check = check_urls
         self._returned_at = 0.0
@@ -37,22 +37,24 @@ class Notifications:
         news = _news(job, status.problems, crash)
         if has_news := any(outbox.is_behind(news) for outbox in outboxes):
             _post(job, outboxes, crash)
-        if has_news or self._must_check or (self._may_retry(job) and any(it.waiting() for it in outboxes)):
+        is_retry = not has_news and self._may_retry(job) and any(outbox.waiting() for outbox in outboxes)
+        if has_news or is_retry or self._must_check:
             self._must_check = False
-            self.lane.add(partial(self._send_courier, job.config.state_dir))
+            self.queue.add(partial(self._run_notify_process, job.config.state_dir))
 
     def _may_retry(self, job: Job) -> bool:
-        failures = self.lane.failures_in_a_row
-        return self.lane.wait() and (
+        failures = self.queue.failures_in_a_row
+        return self.queue.wait() and (
             not failures or time.monotonic() - self._returned_at >= retry_delay_s(job, failures)
         )
 
-    def _send_courier(self, state_dir: str) -> None:
-        argv = [sys.executable, "-P", "-m", "scheduler.monitoring.courier"]
-        order = json.dumps([state_dir, self._urls]).encode()  # By pipe: anyone can read a command line.
+    def _run_notify_process(self, state_dir: str) -> None:
+        argv = [sys.executable, "-P", "-m", "scheduler.monitoring.notify_process"]
+        # The URLs go through a pipe, since anyone can read a command line.
+        order = json.dumps([state_dir, self._urls]).encode()
         try:
             with Child(argv, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL, env=os.environ) as child:
-                complaints, _ = child.process.communicate(order, _COURIER_TIMEOUT_S)
+                complaints, _ = child.process.communicate(order, _NOTIFY_TIMEOUT_S)
         except subprocess.TimeoutExpired:
             raise BackupdError("a service does not answer; its messages are kept") from None
         finally:

@@ -18,6 +18,11 @@ _HEADLINES: dict[ProblemKind, tuple[str, str]] = {  # When it begins, and when i
     "damage": ("the backup on {device} is damaged", "the damage on {device} is gone"),
     "device": ("{device} cannot be used", "{device} is no longer refused"),
     "attach": ("attach {device}", "no longer waiting for {device}"),
+    "incomplete": ("a backup had trouble", "backups are complete again"),
+    "unverified": ("{device} could not be verified", "{device} is verified again"),
+    "traceless": ("{device} may lack some changes", "{device} is up to date again"),
+    "ping": ("the ping does not count", "the ping counts again"),
+    "space": ("{device} is short of space", "{device} has room again"),
 }
 _MOST_WAITING = 20
 _LONGEST_TEXT = 1500
@@ -77,7 +82,7 @@ class Outbox:
         self._told.put(told, self._receiver)
 
     def _compare(self, news: News) -> tuple[tuple[Told, ...], list[Message]]:
-        before = {(it.kind, it.device): it for it in self._told.get(self._receiver) or ()}
+        before = {(told.kind, told.device): told for told in self._told.get(self._receiver) or ()}
         after, messages = {}, []
         for told, problem in _worth_telling(news):
             if (topic := (told.kind, told.device)) not in before and topic not in after:
@@ -95,13 +100,15 @@ def _worth_telling(news: News) -> Iterator[tuple[Told, Problem]]:
     for problem in news.problems:
         if problem.kind in _HEADLINES:
             # A streak of failures is one matter, whichever devices the retries go to.
-            device = "" if problem.kind == "failure" else problem.device or ""
+            device = "" if problem.kind in ("failure", "incomplete") else problem.device or ""
             yield Told(problem.kind, device, problem.message[:_LONGEST_TEXT], news.serial), problem
 
 
 def _alarm(news: News, told: Told, problem: Problem) -> Message:
     title, body = _words(news, _HEADLINES[told.kind][0].format(device=told.device), told.text, problem.hint)
-    return Message("warning" if told.kind in ("attach", "device") else "failure", title, body)
+    return Message(
+        "failure" if told.kind in ("failure", "stale", "suspicion", "damage") else "warning", title, body
+    )
 
 
 def _all_clear(news: News, told: Told) -> Message:

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from functools import partial
 
-from scheduler.monitoring.lane import Lane, Warn
+from scheduler.monitoring.background import BackgroundQueue, Warn
 from scheduler.monitoring.metrics import render_metrics
 from scheduler.monitoring.status import Status
 
@@ -15,7 +15,7 @@ _REFRESH_S = 60.0
 
 class Textfile:
     def __init__(self, path: str, warn: Warn) -> None:
-        self.lane = Lane(f"write {path}", warn)
+        self.queue = BackgroundQueue(f"write {path}", warn)
         self._path = path
         self._written: object = None
 
@@ -24,12 +24,13 @@ class Textfile:
         events = (
             time.monotonic() // _REFRESH_S,
             status.last_run,
-            [(it.kind, it.device) for it in status.problems],
-            [(it.name, it.backup_time, it.presence, it.held, it.verified_at) for it in status.devices],
+            [(problem.kind, problem.device) for problem in status.problems],
+            [(device.name, device.presence, device.held, device.verified_at) for device in status.devices],
+            status.backups,
         )
-        if events != self._written or self.lane.failures_in_a_row:
+        if events != self._written or self.queue.failures_in_a_row:
             self._written = events
-            self.lane.add(partial(self._write, status))
+            self.queue.add(partial(self._write, status))
 
     def _write(self, status: Status) -> None:
         # A name of its own, since a command may write beside the daemon. The exporter reads only *.prom.

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from scheduler.backup.findings import Findings
-from scheduler.backup.pull import pull_sources
-from scheduler.backup.roots import Roots
-from scheduler.backup.scan import scan_sources
+from scheduler.findings import Findings
 from scheduler.formats.difference import differences
 from scheduler.formats.listing import Entry, Listing, is_within
 from scheduler.formats.manifest import Manifest
 from scheduler.job import Job
+from scheduler.sources.pull import pull_sources
+from scheduler.sources.roots import Roots
+from scheduler.sources.scan import scan_sources
+from scheduler.stores.opening import own_places
 from scheduler.system.files import hash_file
-from scheduler.system.pulse import Pulse
+from scheduler.system.watchdog import StallWatchdog
 
 Kind = Literal["added", "removed", "modified", "metadata"]
 
@@ -35,22 +36,24 @@ def between_backups(old: Manifest, new: Manifest, paths: Sequence[bytes]) -> lis
 
 
 def since_backup(
-    job: Job, old: Manifest, paths: Sequence[bytes], pulse: Pulse, findings: Findings
+    job: Job, old: Manifest, paths: Sequence[bytes], watchdog: StallWatchdog, findings: Findings
 ) -> list[Change]:
     """Only files whose metadata changed but whose size did not are read."""
     roots = Roots(job.config)
     if any(root.prefix for root in roots.all):
         with job.writing():  # The mirror is the writer's.
-            pulse.watch(partial(pull_sources, job.config, roots, pulse, findings))
+            watchdog.watch(partial(pull_sources, job.config, roots, watchdog, findings))
 
     def has_same_content(was: Entry, now: Entry) -> bool:
-        return hash_file(roots.locate(now.path), old.header.keeps.hash, pulse.beat) == was.hash
+        return hash_file(roots.locate(now.path), old.header.keeps.hash, watchdog.beat) == was.hash
 
     def compare() -> list[Change]:
-        scan = scan_sources(job.config, roots, old.header.identity.job, pulse, findings)
+        scan = scan_sources(
+            job.config, roots, own_places(job.config, old.header.identity.job), watchdog, findings
+        )
         return sorted(_changes(old, scan.listing, paths, has_same_content), key=lambda change: change.path)
 
-    return pulse.watch(compare)
+    return watchdog.watch(compare)
 
 
 def _changes(

@@ -1,101 +1,91 @@
-"""Moves checked files from the staging directory to their places. It never deletes, or follows a symlink."""
+"""Moves checked files from the staging directory to their places. It never deletes."""
 
 import errno
 import os
 import stat
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import closing, contextmanager, suppress
 
 from scheduler.config.model import Location
-from scheduler.devices.transports.rsync import Rsync
+from scheduler.errors import TransferError
 from scheduler.formats.listing import Entry, Listing
-from scheduler.formats.marker import Keeps
-from scheduler.system.files import OPEN_DIRECTORY, make_writable, remove_entry
-from scheduler.system.pulse import Pulse
-
-STAGING_PREFIX = b".backupd-restore-"
-
-
-@dataclass
-class Obstacles:
-    files: list[bytes] = field(default_factory=list)  # These may be overwritten, if the user says so.
-    immovable: list[bytes] = field(
-        default_factory=list
-    )  # A directory for a file, or a symlink for a directory.
-    shared_directories: list[bytes] = field(default_factory=list)
-
-
-def find_obstacles(listing: Listing, target: bytes) -> Obstacles:
-    obstacles, waiting = Obstacles(), [b""] if os.path.isdir(target) else []
-    while waiting:
-        for entry in listing.directories[waiting.pop()].entries():
-            try:
-                found = os.lstat(target + entry.path).st_mode
-            except FileNotFoundError:
-                continue
-            if entry.stat.is_directory and stat.S_ISDIR(found):
-                waiting.append(entry.path)
-                obstacles.shared_directories.append(entry.path)
-            elif stat.S_ISDIR(found) or (entry.stat.is_directory and stat.S_ISLNK(found)):
-                obstacles.immovable.append(entry.path)
-            else:
-                obstacles.files.append(entry.path)
-    return obstacles
-
-
-def staging_parent(listing: Listing, obstacles: Obstacles) -> bytes:
-    """The deepest existing directory that all lies in: most likely on the filesystem where it must go."""
-    path, shared = b"", set(obstacles.shared_directories)
-    while len(names := listing.directories[path].name_list()) == 1 and path + b"/" + names[0] in shared:
-        path += b"/" + names[0]
-    return path
+from scheduler.formats.marker import FilesystemFeatures
+from scheduler.restore.obstacles import Obstacles
+from scheduler.restore.refusals import why_not_replaced
+from scheduler.restore.shortfall import Shortfall
+from scheduler.rsync.runner import Rsync
+from scheduler.sources.staging import STAGING_PREFIX
+from scheduler.system.files import OPEN_DIRECTORY, Cursor, make_writable, remove_entry
+from scheduler.system.watchdog import StallWatchdog
 
 
 class Placer:
+    """It replaces only the files among the obstacles, and follows only the symlinks that they allow."""
+
     def __init__(
         self,
         listing: Listing,
-        keeps: Keeps,
-        overwrite: bool,
-        is_chosen: Callable[[bytes], bool],
-        pulse: Pulse,
+        keeps: FilesystemFeatures,
+        obstacles: Obstacles,
+        takes_attributes: Callable[[bytes], bool],
+        shortfall: Shortfall,
+        watchdog: StallWatchdog,
     ) -> None:
         self._keeps = keeps
-        self._listing, self._overwrite, self._is_chosen, self._pulse = listing, overwrite, is_chosen, pulse
+        self._listing = listing
+        self._obstacles = obstacles
+        self._takes_attributes = takes_attributes
+        self._shortfall = shortfall
+        self._watchdog = watchdog
 
     def place(self, staging: bytes, target: bytes) -> None:
-        self._pulse.step("moving files into place")
+        """An entry that cannot be placed is named in the shortfall, and costs no other."""
+        self._watchdog.step("moving files into place")
         with _opened(staging) as staging_fd, _opened(target + b"/") as target_fd:
             self._merge(b"", staging_fd, target_fd)
 
     def _merge(self, path: bytes, staging_fd: int, target_fd: int) -> None:
         make_writable(staging_fd)
         for entry in self._listing.directories[path].entries():
-            self._pulse.beat()
-            if _mode_of(entry.name, staging_fd) is None:
-                continue  # Damaged, and left out.
-            existing = _mode_of(entry.name, target_fd)
-            if existing is not None and stat.S_ISDIR(existing) and entry.stat.is_directory:
-                self._merge_directories(entry, staging_fd, target_fd)
-            elif existing is None or self._overwrite:
-                if existing is not None and entry.stat.is_directory:
-                    os.unlink(entry.name, dir_fd=target_fd)
-                self._move(entry, staging_fd, target_fd)
-            else:
-                raise FileExistsError(errno.EEXIST, "it appeared during the restore", entry.path)
+            self._watchdog.beat()
+            if entry.path in self._shortfall.refused or entry.path in self._shortfall.damaged:
+                continue
+            try:
+                self._place_entry(entry, staging_fd, target_fd)
+            except OSError as error:
+                self._shortfall.refused[entry.path] = why_not_replaced(entry.name, target_fd, error)
+            except TransferError as error:
+                self._shortfall.refused[entry.path] = str(error)
 
-    def _merge_directories(self, entry: Entry, staging_fd: int, target_fd: int) -> None:
-        takes_attributes = self._overwrite and self._is_chosen(entry.path)
-        with _opened(entry.name, staging_fd) as ours, _opened(entry.name, target_fd) as theirs:
+    def _place_entry(self, entry: Entry, staging_fd: int, target_fd: int) -> None:
+        existing = _mode_of(entry.name, target_fd)
+        if entry.path in self._obstacles.followed_links:
+            # The link is not read again, since it may have been changed after it was judged.
+            with closing(Cursor(os.open(b"/", OPEN_DIRECTORY))) as cursor:
+                theirs = cursor.open(self._obstacles.shared_directories[entry.path])
+                self._merge_directories(entry, staging_fd, theirs)
+        elif existing is not None and stat.S_ISDIR(existing) and entry.stat.is_directory:
+            with _opened(entry.name, target_fd) as theirs:
+                self._merge_directories(entry, staging_fd, theirs)
+        elif existing is None or entry.path in self._obstacles.files:
+            if existing is not None and entry.stat.is_directory:
+                os.unlink(entry.name, dir_fd=target_fd)
+            self._move(entry, staging_fd, target_fd)
+        else:
+            raise FileExistsError(errno.EEXIST, "something else took its name during the restore")
+
+    def _merge_directories(self, entry: Entry, staging_fd: int, theirs: int) -> None:
+        takes_attributes = self._takes_attributes(entry.path)
+        with _opened(entry.name, staging_fd) as ours:
             if takes_attributes:
-                with suppress(PermissionError):
+                with suppress(OSError):
                     make_writable(theirs)
             self._merge(entry.path, ours, theirs)
             if takes_attributes:
                 self._drop_newer_xattrs(ours, theirs)
                 _copy_attributes(entry, ours, theirs)
+                self._shortfall.attribute_failures += not _has_owner_and_mode(entry, theirs)
 
     def _drop_newer_xattrs(self, staged_fd: int, target_fd: int) -> None:
         """An intruder's ACL must not outlive the restore. Only kinds that the device keeps."""
@@ -109,22 +99,24 @@ class Placer:
         name, mode = entry.name, stat.S_IMODE(entry.stat.mode)
         is_locked = entry.stat.is_directory and not mode & 0o200  # Moving one rewrites its "..".
         if is_locked:
-            os.chmod(name, mode | 0o700, dir_fd=staging_fd)
+            with suppress(OSError):
+                os.chmod(name, mode | 0o700, dir_fd=staging_fd)
         try:
             os.rename(name, name, src_dir_fd=staging_fd, dst_dir_fd=target_fd)
         except OSError as error:
             if error.errno != errno.EXDEV:
                 raise
-            self._move_across_filesystems(name, staging_fd, target_fd)
+            self._copy_across(name, staging_fd, target_fd)
         if is_locked:
-            with _opened(name, target_fd) as moved:
+            with suppress(OSError), _opened(name, target_fd) as moved:
                 os.fchmod(moved, mode)
 
-    def _move_across_filesystems(self, name: bytes, staging_fd: int, target_fd: int) -> None:
+    def _copy_across(self, name: bytes, staging_fd: int, target_fd: int) -> None:
+        """Even within one mount, a rename cannot enter a project quota or an encrypted folder."""
         source, target = (os.readlink(b"/proc/self/fd/%d" % fd) for fd in (staging_fd, target_fd))
         landing = tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=target)
         try:
-            rsync = Rsync(Location("local", os.fsdecode(target)), self._pulse)
+            rsync = Rsync(Location("local", os.fsdecode(target)), self._watchdog)
             rsync.run(
                 f"write to {rsync.location}",
                 ["-aHAXS", "--numeric-ids", source + b"/" + name, landing + b"/"],
@@ -150,8 +142,13 @@ def _mode_of(name: bytes, dir_fd: int) -> int | None:
         return None
 
 
+def _has_owner_and_mode(entry: Entry, fd: int) -> bool:
+    found, expected = os.fstat(fd), entry.stat
+    return (found.st_uid, found.st_gid, found.st_mode) == (expected.uid, expected.gid, expected.mode)
+
+
 def _copy_attributes(entry: Entry, staged_fd: int, target_fd: int) -> None:
-    """As far as we may: what staging could not set has been reported already."""
+    """Each is tried, whether or not the others can be set."""
     expected = entry.stat
     with suppress(OSError):
         os.fchown(target_fd, expected.uid, expected.gid)

@@ -1,117 +1,138 @@
-"""Checks the bytes on a device against its manifest."""
+"""Has a device check its backups, and records what it found."""
 
-import stat
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 
 from scheduler.config.model import Device
-from scheduler.devices.manifests import ManifestCache
-from scheduler.devices.survey import look_at
-from scheduler.devices.transports.rsync_output import Item, item_kind
+from scheduler.devices.bookkeeping import add_damage, record_damage
 from scheduler.errors import BackupdError
-from scheduler.formats.layout import kinds_left_out
-from scheduler.formats.listing import Entry
 from scheduler.formats.marker import Backup
 from scheduler.job import Job
 from scheduler.journal import record_ending
-from scheduler.restore.catalog import OpenBackup, open_backup
+from scheduler.restore.catalog import OpenDevice, open_device, pick_backup
+from scheduler.restore.traceless import find_traceless_changes
+from scheduler.sources.roots import Roots
+from scheduler.state import locks
 from scheduler.state.records import Run, Verification
-from scheduler.system.pulse import Report
+from scheduler.stores.damage import Damage
+from scheduler.system.watchdog import Report
 from scheduler.text import count_of, printable
 
-_MOST_LISTED = 10_000
-_UNSEEN = 1
+DamageByBackup = list[tuple[Backup, Damage]]  # Oldest first.
 
 
-@dataclass
-class Damage:
-    count: int = 0
-    listed: list[tuple[bytes, str]] = field(default_factory=list)  # Paths, and what is wrong with each.
+@dataclass(frozen=True)
+class Verified:
+    run: Run
+    backups: DamageByBackup  # It is empty if the verification could not finish.
 
-    def add(self, path: bytes, problem: str) -> None:
-        self.count += 1
-        if len(self.listed) < _MOST_LISTED:
-            self.listed.append((path, problem))
-
-    def summary(self) -> str:
-        examples = ", ".join(f"{printable(path)} ({problem})" for path, problem in self.listed[:3])
-        return f"{count_of(self.count, 'damaged entry', 'damaged entries')}: {examples}"
-
-
-def find_damage(job: Job, opened: OpenBackup) -> Damage:
-    transport, keeps = opened.transport, opened.manifest.header.keeps
-    listing, damage = opened.manifest.load(), Damage()
-    listing.set_marks(_UNSEEN)
-
-    def compare(item: Item) -> None:
-        transport.pulse.beat(1)
-        if (entry := listing.find(item.path)) is None:
-            damage.add(item.path, "not in the manifest")
-            return
-        entry.mark = 0
-        if problem := _difference(entry, item):
-            damage.add(item.path, problem)
-
-    transport.pulse.step(f"verifying {transport.device.name}", len(listing))
-    fetched = ManifestCache(job.config.state_dir).fetch(transport, opened.backup.tree)
-    if fetched is None or fetched[0] != opened.backup.manifest_sha256:
-        damage.add(b"(the manifest)", "damaged or missing")
-    transport.describe(opened.tree, keeps, compare)
-    left_out = kinds_left_out(keeps)
-    for entry in listing.marked(_UNSEEN):
-        if entry.stat.kind not in left_out:
-            damage.add(entry.path, "missing")
-    return damage
+    @property
+    def damage(self) -> Damage:
+        """Each damaged path once, however many backups it spoils."""
+        listed = {path: problem for _, damage in self.backups for path, problem in damage.listed}
+        return Damage(max([len(listed), *(damage.count for _, damage in self.backups)]), list(listed.items()))
 
 
 def verify_device(
     job: Job, device: Device, report: Report | None = None, scheduled: bool = False
 ) -> tuple[Run, Damage]:
-    """A failure is returned in the run, not raised."""
-    run, damage = Run("verify", job.clock(), device.name, scheduled=scheduled), Damage()
-    problem: BackupdError | None = None
-    try:
-        with open_backup(job, device, report) as opened:
-            damage = opened.transport.pulse.watch(partial(find_damage, job, opened))
-            if damage.count:
-                require_unchanged(opened)
-            record_damage(job, device, opened.backup, damage)
-            run.entries = opened.backup.entries
-        if damage.count:
-            problem = BackupdError(damage.summary(), "its next backup copies them afresh")
-    except BackupdError as error:
-        problem, damage = error, Damage()
-    record_ending(job, job.state.add_run(run), problem)
-    return run, damage
+    """Check all its backups, and if scheduled the sources too. A failure is returned in the run."""
+    verified = verify_backups(job, device, (), report, scheduled, with_sources=scheduled)
+    return verified.run, verified.damage
 
 
-def require_unchanged(opened: OpenBackup) -> None:
-    """What looks like damage may be a disk that was unplugged, or a backup that went ahead elsewhere."""
-    transport = opened.transport
-    look = transport.pulse.watch(partial(look_at, transport))
-    if look.presence == "absent" or (look.marker and look.marker.backup != opened.backup):
-        raise BackupdError(
-            f"{transport.device.name} was detached or overwritten while it was read", "try again"
-        )
+def verify_backups(
+    job: Job,
+    device: Device,
+    ids: Sequence[str],
+    report: Report | None = None,
+    scheduled: bool = False,
+    with_sources: bool = False,
+) -> Verified:
+    """Check the backups with these ids, or all. A failure is returned in the run, not raised."""
+    verified, problem = Verified(Run("verify", job.clock(), device.name, scheduled=scheduled), []), None
+    run = verified.run
+    with locks.reading(job.config.state_dir, locks.VERIFICATION):
+        job.state.add_run(run)  # If we die, this is how `status` learns of it.
+        try:
+            with open_device(job, device, report) as opened:
+                backups = [pick_backup(opened, backup_id) for backup_id in ids] or opened.backups
+                verified = Verified(
+                    run, opened.store.watchdog.watch(partial(check_and_record, job, opened, backups))
+                )
+                if with_sources:
+                    run.warnings = opened.store.watchdog.watch(partial(_compare_with_sources, job, opened))
+                    job.state.compared_at.put(job.clock(), device.name)
+            run.entries = verified.backups[-1][0].entries
+            if verified.damage.count:
+                problem = BackupdError(verified.damage.summary(), repair_hint(len(opened.backups)))
+        except BackupdError as error:
+            problem = error
+        except BaseException as error:
+            record_ending(job, run, error)
+            raise
+        record_ending(job, run, problem)
+    return verified
 
 
-def record_damage(job: Job, device: Device, backup: Backup, damage: Damage) -> None:
-    """Tell the device's next backup what it must not link forward."""
-    paths = tuple(path for path, _ in damage.listed)
-    verification = Verification(
-        job.clock(), backup.manifest_sha256, damage.count, paths, damage.count > len(paths)
+def _compare_with_sources(job: Job, opened: OpenDevice) -> tuple[str, ...]:
+    """Return the warnings. Every device's next backup will read what is found, whatever it looks like."""
+    store, manifest = opened.store, opened.store.manifest(opened.backups[-1])
+    if not manifest or not (paths := find_traceless_changes(Roots(job.config), manifest, store.watchdog)):
+        return ()
+    for device in job.inventory().devices:
+        if device.backups:
+            known = job.state.traceless_changes.get(device.name) or ()
+            job.state.traceless_changes.put(tuple(dict.fromkeys((*paths, *known))), device.name)
+    return (
+        f"{count_of(len(paths), 'source file')} changed without a trace, such as {printable(paths[0])}; "
+        "the next backup stores them again",
     )
-    job.state.verifications.put(verification, device.name)
 
 
-def _difference(entry: Entry, item: Item) -> str | None:
-    expected = entry.stat
-    if item.kind != item_kind(expected.kind):
-        return "of another type"
-    if expected.is_file and item.hash == bytes(16):
-        return "unreadable"
-    if expected.is_file and (item.size, item.hash) != (expected.size, entry.hash):
-        return "content differs"
-    if expected.kind == stat.S_IFLNK and item.target != entry.target:
-        return "points elsewhere"
-    return None
+def repair_hint(backup_count: int) -> str:
+    later = "its next backup copies them afresh" if backup_count == 1 else "later backups do not share them"
+    return f"`backupd verify --repair` mends what it can; {later}"
+
+
+def check_and_record(job: Job, opened: OpenDevice, backups: Sequence[Backup]) -> DamageByBackup:
+    """The caller must run this under the store's watchdog."""
+    with ExitStack() as held:
+        for backup in backups:
+            held.enter_context(locks.reading(job.config.state_dir, backup.id))
+        found = list(opened.store.verify(backups))
+    if any(damage.count for _, damage in found):
+        left = still_listed(opened, backups)
+        found = [(backup, damage) for backup, damage in found if backup in left]
+    for backup, damage in found:
+        record_damage(job, backup, damage)
+    if len(backups) == len(opened.backups):
+        job.state.verifications.put(
+            Verification(job.clock(), run_id=job.state.runs(1)[0].id), opened.store.device.name
+        )
+    else:
+        for backup, damage in found:
+            record_spread(job, opened, backup, damage)
+    return found
+
+
+def still_listed(opened: OpenDevice, backups: Sequence[Backup]) -> list[Backup]:
+    """What looks like damage may be a disk that was unplugged, or a backup that was dropped meanwhile."""
+    reading = opened.store.read()
+    listed = {backup.id for backup in (reading.marker.backups if reading.marker else backups)}
+    if reading.presence == "absent" or not (left := [backup for backup in backups if backup.id in listed]):
+        raise BackupdError(
+            f"{opened.store.device.name} was detached or overwritten while it was read", "try again"
+        )
+    return left
+
+
+def record_spread(job: Job, opened: OpenDevice, backup: Backup, damage: Damage) -> None:
+    """A bad file spoils every backup that shares it, including those that nobody has read."""
+    if opened.has_marker and damage.count:
+        spread = opened.store.spread_of(backup, damage)
+        for other in opened.backups:
+            if other.id in spread:
+                add_damage(job, other, spread[other.id])

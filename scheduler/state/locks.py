@@ -1,27 +1,23 @@
 """Who may write, by flock: the kernel lets go when a process dies."""
 
 import fcntl
-import hashlib
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from scheduler.errors import BackupdError
+from scheduler.errors import Busy
 
 WRITER, DAEMON = "writer.lock", "daemon.lock"
+VERIFICATION = "verification"  # Each verification is also a reader of this, which is no backup's id.
 
 _GRACE_S = 1.0  # Outlasts a look by `is_locked`, and the children of a holder that was just killed.
-
-
-class Busy(BackupdError):
-    pass
 
 
 @contextmanager
 def exclusive(directory: str, name: str, on_wait: Callable[[str], None] | None = None) -> Iterator[None]:
     """With `on_wait`, tell it who holds the lock and wait; without, raise Busy."""
-    from scheduler.system.process import guarded_fds
+    from scheduler.system.process import held_until_children_end
 
     fd = _open(directory, name)
     try:
@@ -29,10 +25,9 @@ def exclusive(directory: str, name: str, on_wait: Callable[[str], None] | None =
         os.ftruncate(fd, 0)
         with suppress(OSError):  # Only for messages: a full disk must not stop us here.
             os.pwrite(fd, str(os.getpid()).encode(), 0)
-        guarded_fds.add(fd)
-        yield
+        with held_until_children_end(fd):
+            yield
     finally:
-        guarded_fds.discard(fd)
         fcntl.flock(fd, fcntl.LOCK_UN)
         os.close(fd)
 
@@ -55,22 +50,31 @@ def is_locked(directory: str, name: str) -> bool:
 
 
 @contextmanager
-def reading(directory: str, device: str) -> Iterator[None]:
-    """Ask the writer to leave a device alone. This never waits, and never stops a reader."""
+def reading(directory: str, backup_id: str) -> Iterator[None]:
+    """Ask the job's writer to keep a backup, even at a far end that cannot lock. This never waits."""
     with ExitStack() as stack:
         with suppress(OSError):
             if os.path.isdir(directory):
-                stack.callback(os.close, fd := _open(directory, _reader_lock(device)))
+                stack.callback(os.close, fd := _open(directory, _reader_lock(backup_id)))
                 _try_lock(fd, fcntl.LOCK_SH)
         yield
 
 
-def is_being_read(directory: str, device: str) -> bool:
-    return _is_refused(directory, _reader_lock(device), fcntl.LOCK_EX)
+def is_being_read(directory: str, backup_id: str) -> bool:
+    return _is_refused(directory, _reader_lock(backup_id), fcntl.LOCK_EX)
 
 
-def _reader_lock(device: str) -> str:
-    return f"reader-{hashlib.sha256(os.fsencode(device)).hexdigest()[:16]}.lock"
+def remove_reader_locks(directory: str, kept_ids: Collection[str]) -> None:
+    """Remove the lock files of all other backups, which are gone."""
+    kept = set(map(_reader_lock, (*kept_ids, VERIFICATION)))
+    for name in os.listdir(directory):
+        if name.startswith("reader-") and name not in kept:
+            with suppress(FileNotFoundError):
+                os.unlink(os.path.join(directory, name))
+
+
+def _reader_lock(backup_id: str) -> str:
+    return f"reader-{backup_id}.lock"
 
 
 def _is_refused(directory: str, name: str, operation: int) -> bool:

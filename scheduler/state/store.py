@@ -11,11 +11,21 @@ import msgspec
 
 from scheduler.errors import BackupdError
 from scheduler.formats.marker import Hold, NewerFormat, Stamp
-from scheduler.state.records import Run, RunKind, Sighting, Suspicion, Verification
+from scheduler.state.records import (
+    DeviceUse,
+    GuardBaseline,
+    LastSeen,
+    Mount,
+    RoomLog,
+    Run,
+    RunKind,
+    Suspicion,
+    Verification,
+)
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2
 DATABASE_NAME = "state.db"
 _KEPT_RUNS = 10_000
 _SCHEMA = f"""
@@ -37,10 +47,12 @@ class StateDamaged(BackupdError):
 
 
 class Records(Generic[T]):
-    """Values of one kind, by device name. A value of the whole job has no name."""
+    """Values of one kind, by device name or backup id. A value of the whole job has no name."""
 
     def __init__(self, state: "State", kind: str, value_type: type[T]) -> None:
-        self._state, self._kind, self._type = state, kind, value_type
+        self._state = state
+        self._kind = kind
+        self._type = value_type
 
     def all(self) -> dict[str, T]:
         rows = self._state.query("SELECT name, value FROM records WHERE kind = ?", self._kind)
@@ -69,17 +81,30 @@ class State:
         self._database = self._open(create, blank)
         self.job_id = Records(self, "job", str)
         self.last_stamp = Records(self, "stamp", Stamp)
-        self.sightings = Records(self, "sighting", Sighting)
+        self.last_seen = Records(self, "sighting", LastSeen)
+        self.seen_at = Records(self, "seen_at", float)
+        self.missed_at = Records(self, "missed_at", float)  # When it was first found to be away.
+        self.device_use = Records(self, "use", DeviceUse)
+        self.room_logs = Records(self, "room", RoomLog)
         self.free_bytes = Records(self, "free_bytes", int)
-        self.holds = Records(self, "hold", Hold)
+        # These holds and releases wait to be written to their devices.
+        self.device_holds = Records(self, "hold", Hold)
+        self.backup_holds = Records(self, "backup_hold", Hold)
         self.verifications = Records(self, "verification", Verification)
+        self.compared_at = Records(self, "compared_at", float)  # When its newest backup met the sources.
+        self.ping_failure = Records(self, "ping_failure", str)
+        self.backup_checks = Records(self, "backup_check", Verification)
         self.suspicion = Records(self, "suspicion", Suspicion)
         self.guard_waived = Records(self, "guard_waived", bool)  # By `resume`, until a backup succeeds.
+        self.guard_baseline = Records(self, "guard_baseline", GuardBaseline)
+        self.mounts = Records(self, "mount", Mount)
+        self.looked_at = Records(self, "looked_at", float)
+        self.traceless_changes = Records(self, "traceless", tuple[bytes, ...])
         self.guard_memory = Records(self, "guard_memory", bytes)
 
     @classmethod
     def open_or_replace(cls, directory: str, now: float) -> "State":
-        """For the holder of the writer's lock. A damaged database is set aside, and a new one begun."""
+        """The caller must hold the writer's lock. A damaged database is set aside, and a new one begun."""
         try:
             state = cls(directory, create=True)
             state.check()
@@ -100,7 +125,9 @@ class State:
         self.runs(limit=100)
 
     def add_run(self, run: Run) -> Run:
-        run.id = self.query("INSERT INTO runs VALUES (NULL, ?, ?) RETURNING id", run.kind, _encode(run))[0][0]
+        with self._explained():  # SQLite before 3.35 has no RETURNING.
+            cursor = self._database.execute("INSERT INTO runs VALUES (NULL, ?, ?)", (run.kind, _encode(run)))
+        run.id = cursor.lastrowid or 0
         self.query("DELETE FROM runs WHERE id <= ?", run.id - _KEPT_RUNS)
         return run
 
@@ -113,6 +140,31 @@ class State:
             "SELECT id, value FROM runs WHERE kind = coalesce(?, kind) ORDER BY id DESC LIMIT ?", kind, limit
         )
         return [msgspec.structs.replace(self.decode(value, Run), id=run_id) for run_id, value in rows]
+
+    def run_that_made(self, backup_id: str) -> Run | None:
+        field = _encode({"backup": backup_id}).strip("{}")
+        rows = self.query("SELECT value FROM runs WHERE instr(value, ?) ORDER BY id DESC LIMIT 1", field)
+        return self.decode(rows[0][0], Run) if rows else None
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.query("BEGIN IMMEDIATE")
+        try:
+            yield
+        except BaseException:
+            self._database.rollback()
+            raise
+        self.query("COMMIT")
+
+    @contextmanager
+    def without_waiting(self) -> Iterator[None]:
+        """Inside, a write fails at once if another is under way."""
+        ((timeout_ms,),) = self.query("PRAGMA busy_timeout")
+        self.query("PRAGMA busy_timeout = 0")
+        try:
+            yield
+        finally:
+            self.query(f"PRAGMA busy_timeout = {timeout_ms:d}")
 
     def query(self, sql: str, *parameters: object) -> list[Any]:
         with self._explained():
@@ -143,7 +195,8 @@ class State:
             (found,) = database.execute("PRAGMA user_version").fetchone()
             if found > FORMAT:
                 raise NewerFormat(self.path, found, FORMAT)
-            if found < FORMAT:
+            # The records of format 1 read as they are, so only a writer need mark the file as newer.
+            if found == 0 or (found < FORMAT and create):
                 database.executescript(_SCHEMA)
         return database
 

@@ -14,11 +14,15 @@ OPEN_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 def open_regular(name: str | bytes, dir_fd: int | None = None) -> BinaryIO:
     """Open for reading, refusing a symlink, a FIFO or a device in the file's place."""
+    return open(open_regular_fd(name, dir_fd), "rb")
+
+
+def open_regular_fd(name: str | bytes, dir_fd: int | None) -> int:
     fd = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=dir_fd)
     if not stat.S_ISREG(os.fstat(fd).st_mode):
         os.close(fd)
         raise OSError(0, "not a regular file", name)
-    return open(fd, "rb")
+    return fd
 
 
 def hash_file(
@@ -26,12 +30,34 @@ def hash_file(
 ) -> bytes | None:
     """As rsync would hash it. None if it cannot be read."""
     digest = hashlib.md5(usedforsecurity=False) if algorithm == "md5" else xxhash.xxh128()
-    with suppress(OSError), open_regular(name, dir_fd) as file:
-        while chunk := file.read(1 << 20):
+    try:
+        fd = open_regular_fd(name, dir_fd)  # A file object would cost as much as hashing a small file.
+    except OSError:
+        return None
+    try:
+        while chunk := os.read(fd, 1 << 17):
             digest.update(chunk)
             beat()
-        return digest.digest()
-    return None
+    except OSError:
+        return None
+    finally:
+        os.close(fd)
+    return digest.digest()
+
+
+def hole_bytes(path: bytes) -> int:
+    """The bytes of a file that are really holes. It may also take few blocks by being compressed."""
+    total = 0
+    with suppress(OSError), open_regular(path) as file:
+        fd, offset = file.fileno(), 0
+        size = os.fstat(fd).st_size
+        while offset < size and (hole := os.lseek(fd, offset, os.SEEK_HOLE)) < size:
+            try:
+                offset = os.lseek(fd, hole, os.SEEK_DATA)
+            except OSError:
+                offset = size
+            total += offset - hole
+    return total
 
 
 def replace_file(dir_fd: int, name: bytes, write: Callable[[BinaryIO], object]) -> None:

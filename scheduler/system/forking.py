@@ -13,7 +13,7 @@ from itertools import pairwise
 from typing import IO, NoReturn, TypeVar
 
 from scheduler.errors import BackupdError
-from scheduler.system.pulse import Pulse
+from scheduler.system.watchdog import StallWatchdog
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,7 +24,7 @@ _TICKET = struct.Struct("H")
 
 
 def map_in_two_processes(
-    work: Callable[[Sequence[T], Beat], R], items: Sequence[T], pulse: Pulse
+    work: Callable[[Sequence[T], Beat], R], items: Sequence[T], watchdog: StallWatchdog
 ) -> Iterator[R]:
     """A result for each run of items, in any order. `work` must take no lock, as a thread may hold it."""
     size = -(-len(items) // _MOST_SHARES)
@@ -39,8 +39,8 @@ def map_in_two_processes(
         os.close(sign_slot)
         try:
             for share in _draw(shares, tickets):
-                yield work(share, pulse.beat)
-            _wait_for_end(signs_of_life, pulse)
+                yield work(share, watchdog.beat)
+            _wait_for_end(signs_of_life, watchdog)
         except BaseException:
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, os.WNOHANG)  # It may be stuck on a dead mount.
@@ -49,7 +49,7 @@ def map_in_two_processes(
             os.close(tickets)
             os.close(signs_of_life)
         if os.waitpid(pid, 0)[1] != 0:
-            raise BackupdError(f"a second process failed while {pulse.label}", "is $TMPDIR full?")
+            raise BackupdError(f"a second process failed while {watchdog.label}", "is $TMPDIR full?")
         end = results.seek(0, os.SEEK_END)
         results.seek(0)
         while results.tell() < end:
@@ -61,15 +61,15 @@ def _draw(shares: Sequence[T], tickets: int) -> Iterator[T]:
         yield shares[_TICKET.unpack(ticket)[0]]
 
 
-def _wait_for_end(signs_of_life: int, pulse: Pulse) -> None:
+def _wait_for_end(signs_of_life: int, watchdog: StallWatchdog) -> None:
     watch = select.poll()
     watch.register(signs_of_life)
     while True:
-        pulse.check()
+        watchdog.check()
         if watch.poll(250):
             if not os.read(signs_of_life, 1 << 16):
                 return
-            pulse.beat()
+            watchdog.beat()
 
 
 def _serve(

@@ -1,6 +1,7 @@
 """Shares out work that mostly waits for a disk, a network or another process."""
 
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import TypeVar
@@ -36,6 +37,16 @@ def in_parallel(work: Callable[[T], None], shares: Iterable[T], threads: int) ->
         helper.join()
     if failures:
         raise failures[0]
+
+
+def in_parallel_if_waiting(work: Callable[[T], None], shares: Iterable[T], threads: int) -> None:
+    """Threads join in only once a share has mostly waited. Otherwise they would just fight over the GIL."""
+    remaining = iter(shares)
+    for share in remaining:
+        began_s, began_cpu_s = time.monotonic(), time.thread_time()
+        work(share)
+        if time.monotonic() - began_s > 2 * (time.thread_time() - began_cpu_s):
+            in_parallel(work, remaining, threads)
 
 
 def shares_of(paths: Iterable[bytes], threads: int) -> Iterator[list[bytes]]:

@@ -7,19 +7,18 @@ import signal
 import subprocess
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 from typing import IO, Self
 
-from scheduler.system.pulse import Pulse
+from scheduler.system.watchdog import StallWatchdog
 
 Argv = Sequence[str | bytes]
 Stream = int | IO[bytes]
 
-# Locks that must stay held until our children are dead too.
-guarded_fds: set[int] = set()
+_guarded_fds: set[int] = set()
 
 _CHUNKS_BEFORE_PAUSING = 50
 _PAUSE_S = 0.005
@@ -29,6 +28,16 @@ _QUOTED = re.compile(rb'".*"')
 # The pipe closes when we die, however we die. Unlike a parent-death signal, this reaches
 # grandchildren, and does not fire when the thread that started the child ends.
 _GUARDIAN = ("/bin/sh", "-c", "trap '' TERM INT HUP; read _; kill -s KILL 0")
+
+
+@contextmanager
+def held_until_children_end(lock_fd: int) -> Iterator[None]:
+    """If we are killed inside the block, the lock stays held until our children are dead too."""
+    _guarded_fds.add(lock_fd)
+    try:
+        yield
+    finally:
+        _guarded_fds.discard(lock_fd)
 
 
 class Child:
@@ -50,7 +59,7 @@ class Child:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             process_group=0,
-            pass_fds=tuple(guarded_fds),
+            pass_fds=tuple(_guarded_fds),
             cwd="/",
         )
         try:
@@ -118,7 +127,7 @@ class _Complaints:
 
 def run_streaming(
     argv: Argv,
-    pulse: Pulse,
+    watchdog: StallWatchdog,
     on_line: Callable[[bytes], None],
     *,
     stdin: Stream = subprocess.DEVNULL,
@@ -134,12 +143,13 @@ def run_streaming(
         selector.register(process.stdout, selectors.EVENT_READ)
         selector.register(process.stderr, selectors.EVENT_READ)
         while selector.get_map():
+            had_ended = process.poll() is not None  # Only silence after its end shows that all was read.
             ready = selector.select(timeout=0.25)
-            pulse.check()
-            if not ready and process.poll() is not None:
+            watchdog.check()
+            if not ready and had_ended:
                 break  # A shared ssh connection can keep the pipes open.
             if not ready and bytes_read != (bytes_read := _bytes_read_by(process.pid)):
-                pulse.beat()  # Silent, but busy with a large file.
+                watchdog.beat()  # Silent, but busy with a large file.
             for key, _ in ready:
                 chunk = os.read(key.fd, 1 << 16)
                 if not chunk:
@@ -147,7 +157,7 @@ def run_streaming(
                 elif key.fileobj is process.stderr:
                     errors.add(chunk)
                 else:
-                    pulse.beat()
+                    watchdog.beat()
                     *lines, rest = (rest + chunk).split(separator)
                     for line in lines:
                         on_line(line)

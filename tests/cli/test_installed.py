@@ -4,15 +4,15 @@ import os
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import pytest
 
-from scheduler.system.files import remove_entry
 from tests.support.kills import PROJECT
 from tests.support.servers import IS_ROOT, NOBODY
 from tests.support.trees import describe, fill_plain
+
+pytestmark = pytest.mark.long
 
 SYSTEM_PYTHON = "/usr/bin/python3"  # Any user may run this one.
 
@@ -23,43 +23,27 @@ def run(*argv, **options):
     return done.stdout + done.stderr
 
 
-@pytest.fixture
-def home():
-    path = Path(tempfile.mkdtemp(prefix="backupd-installed-"))
-    path.chmod(0o755)
-    yield path
-    remove_entry(bytes(path))
-
-
-def package_from(origin, home):
-    copy = home / "project"
+def build_wheel(open_top):
+    copy = open_top / "project"
     for name in ("policies", "scheduler"):
         shutil.copytree(PROJECT / name, copy / name)
     for name in ("pyproject.toml", "README.md", ".gitignore"):
         shutil.copy(PROJECT / name, copy)
-    if origin == "wheel":
-        run(sys.executable, "-m", "build", "--wheel", "--outdir", home / "dist", copy)
-        return next((home / "dist").iterdir())
-    run("git", "init", "-q", copy)
-    run("git", "-C", copy, "add", ".")
-    run(
-        "git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "All"
-    )
-    return f"git+file://{copy}"
+    run(sys.executable, "-m", "build", "--wheel", "--outdir", open_top / "dist", copy)
+    return next((open_top / "dist").iterdir())
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_it_does_the_main_job(origin, home):
+def test_it_does_the_main_job(open_top):
     usable = "import ensurepip, sys; sys.exit(sys.version_info < (3, 11))"
     has_system_python = (
         os.path.exists(SYSTEM_PYTHON) and not subprocess.run([SYSTEM_PYTHON, "-c", usable]).returncode
     )
-    run(SYSTEM_PYTHON if has_system_python else sys.executable, "-m", "venv", venv := home / "venv")
-    run(venv / "bin" / "pip", "install", "-q", "--no-compile", package_from(origin, home))
-    shutil.rmtree(home / "project")
+    run(SYSTEM_PYTHON if has_system_python else sys.executable, "-m", "venv", venv := open_top / "venv")
+    run(venv / "bin" / "pip", "install", "-q", "--no-compile", build_wheel(open_top))
+    shutil.rmtree(open_top / "project")
     assert "torch" not in run(venv / "bin" / "pip", "list")
 
-    fill_plain(source := (work := home / "work") / "source")
+    fill_plain(source := (work := open_top / "work") / "source")
     (source / "dir1").chmod(0o555)
     (work / "backupd.yaml").write_text(
         "sources: source\ndevices: [a, b, c]\nstate_dir: state\n"

@@ -3,9 +3,12 @@ import pty
 import subprocess
 from contextlib import suppress
 
+import pytest
+
 from tests.support.world import BACKUPD
 
 
+@pytest.mark.long
 def test_a_terminal_shows_each_step_and_a_pipe_none(world):
     world.add_device(bandwidth_limit="200kB/s")
     world.set_up(["local"])

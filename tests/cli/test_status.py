@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from datetime import datetime
+from itertools import count
 
 import pytest
 
@@ -50,6 +51,7 @@ def test_json_has_the_promised_fields(world):
     assert world.json("plan")["decisions"][0] == status["next"]
 
 
+@pytest.mark.long
 def test_check_gives_one_line_and_nagios_codes(world):
     assert world.run("status", "--check", expect=3).stdout.startswith("BACKUPD UNKNOWN - ")
     world.set_up()
@@ -60,6 +62,19 @@ def test_check_gives_one_line_and_nagios_codes(world):
     )
     world.run("backup")
     assert world.run("status", "--check").stdout.count("\n") == 1
+
+
+def test_the_first_backup_may_end_while_the_status_is_being_put_together(world):
+    job, readings = world.set_up(["local"], max_backups=3).job(), count()
+
+    def clock():
+        if next(readings) == 1:  # By now the status has read the device's backups.
+            world.backup(after_s=0)
+        return world.clock()
+
+    job.clock = clock
+    assert build_status(job).summary == "there is no backup yet"
+    assert build_status(job).health == "ok"
 
 
 def test_a_weekend_outside_the_window_is_not_stale(world):
@@ -82,6 +97,7 @@ def test_the_plan_is_what_then_happens(world):
         assert (run.device, run.reason) == (step.device, step.reason)
 
 
+@pytest.mark.long
 def test_a_users_text_cannot_steer_the_terminal(world):
     world.set_up(hooks={"before": r"printf 'a\033[2J|b\nc\377'; exit 1"})
     world.run("hold", "d3", "--reason", "x\x1b[2J\ny")

@@ -18,7 +18,8 @@ def write(path):
 
 
 def test_search_order(tmp_path, home, monkeypatch):
-    in_home, in_xdg = write(home / ".config/backupd/backupd.yaml"), write(tmp_path / "backupd/backupd.yaml")
+    in_home = write(home / ".config/backupd/backupd.yaml")
+    in_xdg = write(tmp_path / "backupd/backupd.yaml")
     assert find_config(None) == in_home
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     assert find_config(None) == in_xdg

@@ -1,6 +1,6 @@
 import pytest
 
-from policies.model import DAY_S, Keep, Settings, Window
+from policies.model import DAY_S, AlsoKeep, Keep, Settings, Window
 from scheduler.config.model import Config, Device, Guard, Hook, Hooks, Location, Monitoring, Source
 
 HOUR = 3600
@@ -67,6 +67,35 @@ def test_interval_defaults(load, text, expected):
     assert (policy.objective, policy.min_interval_s, policy.max_interval_s) == expected
 
 
+def test_a_devices_own_bound_beats_the_top_levels(load):
+    devices = "devices: [/a, {path: /b, max_backups: 256, max_size: 1.5 TiB, overwrite: in-place}]"
+    assert [device.max_backups for device in load(devices).devices] == [None, 256]
+    first, second = load(f"max_backups: 8\n{devices}").devices
+    assert first == Device("/a", Location("local", "/a"), max_backups=8)
+    assert (second.max_backups, second.max_size, second.in_place) == (256, 3 * 2**39, True)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("devices: /a\nmax_backups: 2", Settings()),
+        ("policy: {device_loss: 0%}", Settings(device_loss=0)),
+        ("policy: {device_loss: 100%}", Settings(device_loss=1)),
+        (
+            "max_backups: 7\npolicy: {also_keep: {monthly: 12, yearly: 6}}",
+            Settings(also_keep=AlsoKeep(12, 6)),
+        ),
+        ("max_backups: 90\npolicy: {name: calendar, keep: {daily: 90}}", Settings("calendar", keep=Keep(90))),
+        (
+            "devices: /a\nmax_backups: 3\npolicy: worst-case\nschedule: {max_interval: 1d}",
+            Settings("worst-case", "discrepancy"),
+        ),
+    ],
+)
+def test_what_just_fits_is_taken(load, text, expected):
+    assert load(text).policy == expected
+
+
 def test_remote_sources_are_stored_under_their_paths(load):
     config = load(
         "sources: [web:/etc, web:site, web::mod/sub, {path: db:/etc, store_as: /db/etc/, checksum: no}]"
@@ -105,13 +134,34 @@ sources: /other
         ("version: 2\nnew_key: 1", "version: this backupd reads version 1, not 2; upgrade"),
         ("sources:", "sources: missing; add the directories"),
         ("sources: []", "sources: expected 1 to 256 entries, got 0"),
-        ("devices: /mnt/a", "devices: expected 2 to 64 entries, got 1"),
-        (f"devices: {[f'/mnt/{n}' for n in range(65)]}", "devices: expected 2 to 64 entries, got 65"),
+        ("devices: /mnt/a", "add a device, or set max_backups to 2 or more"),
+        ("devices: {path: /a, max_backups: 1}\nmax_backups: 30", "add a device, or set max_backups"),
+        ("devices: []", "devices: expected 1 to 64 entries, got 0"),
+        ("devices: /a\nmax_backups: 0", "max_backups: expected a whole number from 1 to 256"),
+        ("devices: {path: /a, max_backups: 257}", "devices.max_backups: expected a whole number from 1"),
+        ("devices: [{path: /a, max_size: 500}, /b]", 'devices[0].max_size: "500" has no unit'),
+        ("max_size: 5GB", "it belongs under devices"),
+        ("policy: {device_loss: 20}", "expected a chance from 0% to 100%"),
+        ("policy: {also_keep: {weekly: 1}}", "policy.also_keep.weekly: unknown key"),
+        ("policy: {also_keep: {monthly: 1, yearly: 1}}", "needs room for 4 backups, 2 fresh ones included"),
+        ("max_backups: 7\npolicy: {also_keep: {monthly: 19}}", "22 backups, 3 fresh ones included"),
+        ("max_backups: 6\npolicy: {name: calendar, keep: {daily: 7}}", "none holds more than 6"),
+        ("policy: worst-case\nschedule: {max_interval: 1d}\ndevices: /a\nmax_backups: 2", "needs 3 or more"),
+        (f"devices: {[f'/mnt/{n}' for n in range(65)]}", "devices: expected 1 to 64 entries, got 65"),
         ("devices: [{name: a, path: /a}, {name: a, path: /b}]", 'devices[0] is called "a" too'),
         ("devices: [{path: /a, port: 22}, /b]", "devices[0].port: has no use with a local path"),
         ("devices: [{path: 'rsync://h:1/a', port: 2}, /b]", "already names port 1"),
         ("sources: {path: /a, store_as: /b}", "store_as: is only for a remote source"),
-        ("sources: web:/etc\ndevices: [/a, nas:b]", "devices[1]: must be local, because sources is remote"),
+        ("sources: /s\ndevices: [/a, {restic: /r}]", "devices[1].password_file: missing"),
+        ("sources: /s\ndevices: [/a, {restic: 's3:h/b', password_file: p}]", "devices[1].env_file: missing"),
+        ("sources: /s\ndevices: [/a, {restic: 'rest:http://u:pw@h/'}]", "the address holds a password"),
+        ("sources: /s\ndevices: [/a, {restic: 'rest:http://u@x:p/w@h/'}]", "the address holds a password"),
+        ("sources: /s\ndevices: [/a, {restic: 'ftp:h/r', password_file: p}]", "no such kind of repository"),
+        (
+            "sources: /s\ndevices: [/a, {path: /b, restic: /r, password_file: p}]",
+            "devices[1].path: has no use",
+        ),
+        ("sources: /s\ndevices: [/a, {path: /b, env_file: e}]", "is only for a restic repository"),
         ("schedule: {min_interval: 2d, max_interval: 1d}", "2d is longer than max_interval, 1d"),
         ("policy: {name: worst-case, objective: exposure}", "serves only discrepancy"),
         ("policy: worst-case\nschedule: {max_interval: 1d}\ndevices: [/a, /b]", "needs 3 or more"),

@@ -9,6 +9,7 @@ import pytest
     ("text", "expected"),
     [
         ("devices: [/mnt/a, /mnt/b/../a/]", "devices[1]: is the same place as devices[0]"),
+        ("devices: [{name: red, path: /mnt/a}, {name: red, path: /mnt/a}]", "is the same place as"),
         ("devices: [/mnt/a/b, /mnt/a]", "devices[1]: contains devices[0]"),
         ("devices: [NAS:/a, {path: me@nas:/a/b, port: 22}]", "lies inside"),
         ("devices: ['nas:', nas:a]", "lies inside"),
@@ -29,6 +30,7 @@ def test_overlaps_are_refused(refusal, text, expected):
     "text",
     [
         "devices: [/mnt/a, /mnt/ab]",
+        "devices: [{name: red, path: /mnt/usb}, {name: blue, path: /mnt/usb}]",
         "devices: [nas:/a, other:/a]",
         "devices: [one@nas:a, two@nas:a]",
         "devices: [{name: a, path: nas:., ssh_key: /a}, {name: b, path: nas:., ssh_key: /b}]",

@@ -21,7 +21,7 @@ def test_the_schema_takes_the_sample_and_refuses_mistakes(schema):
     validator = jsonschema.Draft202012Validator(schema)
     sample = yaml.safe_load((ROOT / "deploy/backupd.yaml").read_text())
     assert list(validator.iter_errors(sample)) == []
-    for mistake in ({"devices": ["/a"]}, {"sorces": "/a"}, {"policy": {"name": "x"}}, {"stall_timeout": 5}):
+    for mistake in ({"max_backups": 0}, {"sorces": "/a"}, {"policy": {"name": "x"}}, {"stall_timeout": 5}):
         assert not validator.is_valid(sample | mistake)
 
 
@@ -34,7 +34,7 @@ def properties_of(schema):
 
 
 def test_the_docs_name_every_key(schema):
-    documented = set(re.findall(r"`(\w+)`", (ROOT / "docs/config.md").read_text()))
+    documented = set(re.findall(r"`(\w+)`", (ROOT / "docs/reference/config.md").read_text()))
     assert set(properties_of(schema)) - documented == set()
 
 

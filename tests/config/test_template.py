@@ -37,10 +37,26 @@ def test_devices_get_short_unique_names():
     assert names == ["usb-a", "usb-b", "nas", "y-z", "y-z-2", "no"]
 
 
+@pytest.mark.parametrize(
+    ("device", "name"),
+    [("/mnt/usb/backup", "usb"), ("me@nas:backup", "nas"), ("/mnt/backups", "backups"), ("/disk", "disk")],
+)
+def test_a_lone_device_is_named_after_its_disk_and_keeps_30(device, name):
+    (only,) = rendered(["/data"], [device]).devices
+    assert (only.name, only.max_backups) == (name, 30)
+
+
+def test_a_device_without_hard_links_gets_one_backup_and_the_reason():
+    text = render_config(["/data"], ["/mnt/ext4/backup", "/mnt/exfat/backup"], 8, {"exfat"})
+    assert [device.max_backups for device in parse_config(text.encode(), "/backupd.yaml").devices] == [8, 1]
+    assert re.search("max_backups: 1 +# It cannot make hard links", text)
+
+
 def test_the_commented_examples_are_valid():
     text = re.sub(r"(?m)^# (\w+:|  )", r"\1", render_config(["/data"], ["/a", "/b"]))
     config = parse_config(text.encode(), "/backupd.yaml")
     assert (config.exclude, config.policy.window.start_minute) == (("*.tmp", ".cache/"), 1320)
+    assert (config.exclude_caches, config.waiting.conditions) == (True, ("mains", "unmetered"))
 
 
 def test_a_bad_argument_is_named():

@@ -27,6 +27,9 @@ DAY = 86400
         (values.parse_rate, "8Mbps", 1_000_000),
         (values.parse_share, "5 %", 0.05),
         (values.parse_share, "0.05", 0.05),
+        *((values.parse_size, text, 500 * 10**9) for text in ("500GB", "500 gb", "500G", "0.500 terabytes")),
+        *((values.parse_size, text, 3 * 2**39) for text in ("1.5 TiB", "1536Gi", "1.5\xa0tebibytes")),
+        (values.parse_chance, "0", 0),
         (values.parse_boolean, "No", False),
         (values.parse_boolean, "on", True),
     ],
@@ -43,10 +46,10 @@ def test_spellings(parse, text, expected):
         (values.parse_duration, "0s", "from 1s"),
         (values.parse_duration, "101y", "to 100y"),
         *(
-            (values.parse_duration, it, "such as")
-            for it in ("", "-1h", "1,5h", "1h30", "1h1h", "22:00", "1ms")
+            (values.parse_duration, text, "such as")
+            for text in ("", "-1h", "1,5h", "1h30", "1h1h", "22:00", "1ms")
         ),
-        *((values.parse_hours, it, "22:00-06:00") for it in ("22:00", "22-6", "25:00-06:00", "13pm-1am")),
+        *((values.parse_hours, text, "22:00-06:00") for text in ("22:00", "22-6", "25:00-06:00", "13pm-1am")),
         (values.parse_weekdays, "1-5", "mon-fri"),
         (values.parse_time_zone, "Europe/Berln", 'did you mean "Europe/Berlin"'),
         (values.parse_time_zone, "../../etc/passwd", "unknown time zone"),
@@ -54,6 +57,12 @@ def test_spellings(parse, text, expected):
         (values.parse_rate, "10Mb/s", "bits or bytes"),
         (values.parse_share, "1", "1% or 100%"),
         (values.parse_share, "5", "up to 100%"),
+        (values.parse_chance, "1", "1% or 100%"),
+        (values.parse_chance, "-5%", "from 0% to 100%"),
+        (values.parse_size, "500", "has no unit"),
+        (values.parse_size, "0GB", "from 1kB"),
+        *((values.parse_size, text, "thousands or decimals") for text in ("1,5TB", "1,500 GB", "1.500GB")),
+        *((values.parse_size, text, "the units are") for text in ("80%", "5Gbit", "5GB/s", "-1GB", "")),
         (values.parse_boolean, "maybe", "true or false"),
     ],
 )

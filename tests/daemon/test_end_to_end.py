@@ -2,17 +2,21 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
+from collections import Counter
 from datetime import datetime
 
 import pytest
 
 from policies.model import History, Slot
 from policies.simulation import after_backup
-from tests.support.trees import describe, fill_awkward, rewrite_keeping_size_and_time
+from tests.support.trees import describe, fill_awkward, fill_plain, rewrite_keeping_size_and_time
 from tests.support.waiting import processes_naming, wait_until
 from tests.support.world import TRANSPORTS
+
+pytestmark = pytest.mark.long
 
 QUICK = {"min_interval": "1s", "max_interval": "1s"}
 SLOW = {"max_interval": "1h"}
@@ -26,26 +30,33 @@ def backups_in(world):
     return [run for run in world.json("history")["runs"] if run["kind"] == "backup"]
 
 
-def test_a_dozen_backups_over_four_transports_and_a_restart_all_restore_exactly(world):
+@pytest.mark.timeout(900)
+@pytest.mark.first
+def test_eight_backups_on_each_of_four_transports_all_restore_exactly_after_sixty_runs(world):
     # The hook changes the tree and copies it, with nothing of backupd's, into a folder named for the time.
     change_and_copy = """
         now=$(date +%s.%N)
         echo $now > source/dir0/file0.txt; echo $now > source/new-$now; rm -f source/dir1/old-*
-        mkdir source/dir1/old; mv source/dir1/old source/dir1/moved-$now; echo $now > source/dir1/old-$now
-        mkdir -p copies/$BACKUPD_DEVICE; cp -a source copies/$BACKUPD_DEVICE/$now"""
-    policy = {"horizon": "10s", "typical_dwell": "3s"}
-    world.set_up(TRANSPORTS, fill_awkward, schedule=QUICK, policy=policy, hooks={"before": change_and_copy})
-    for count in (7, 6):
+        mv source/wandering* source/wandering-$now; echo $now > source/dir1/old-$now
+        mkdir -p copies; cp -a source copies/$now"""
+    fill_plain(world.source / "wandering")
+    settings = {"max_backups": 8, "policy": {"horizon": "60s", "typical_dwell": "10s"}, "schedule": QUICK}
+    world.set_up(TRANSPORTS, fill_awkward, hooks={"before": change_and_copy}, **settings)
+    for stretch in ("first", "after a restart", "after the loss of the state"):
+        if "loss" in stretch:
+            shutil.rmtree(world.state_dir)
         daemon = world.start_daemon()
-        daemon.wait_for("backup_finished", count)
+        for count in range(1, 21):
+            daemon.wait_for("backup_finished", count)
         daemon.stop()
         assert daemon.events("backup_failed") == []
-    assert sum(run["outcome"] in ("ok", "warning") for run in backups_in(world)) >= 13
-    for device in world.json("status")["devices"]:
-        copies = (world.top / "copies" / device["name"]).iterdir()
-        copy = max(it for it in copies if float(it.name) < seconds(device["backup_time"]))
-        world.run("restore", "--device", device["name"], "--to", target := world.new_directory())
-        assert describe(world.source_in(target)) == describe(copy)
+    backups = world.json("list")["backups"]
+    assert Counter(backup["device"] for backup in backups) == dict.fromkeys(world.directories, 8)
+    for backup in backups:
+        copy = max(
+            one for one in (world.top / "copies").iterdir() if float(one.name) < seconds(backup["time"])
+        )
+        assert world.restored(backup["device"], backup_id=backup["id"]) == describe(copy)
     world.run("verify")
 
 

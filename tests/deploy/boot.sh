@@ -1,13 +1,14 @@
 #!/bin/sh
 # Process 1 of new namespaces: build a throwaway root at $1, then become systemd in it.
-# The other arguments are paths of the real machine that must stay readable.
+# $2, unless empty, is a directory of the real machine that stays writable. The rest stay readable.
 set -eu
 root=$1
-shift
+writable=$2
+shift 2
 
 mount -t tmpfs -o mode=755 root "$root"
 cd "$root"
-mkdir -p dev home mnt old proc root run sys tmp units/service.d var/lib var/log var/tmp
+mkdir -p dev disks home old proc root run sys tmp units/service.d var/lib var/log var/tmp
 chmod 1777 tmp var/tmp
 for name in bin etc lib lib64 opt sbin usr; do
     if [ -L "/$name" ]; then
@@ -21,13 +22,15 @@ done
 for name in /etc/hosts /etc/resolv.conf; do
     [ ! -e "$name" ] || cp --remove-destination "$name" ".$name"
 done
-for name in etc/systemd/system etc/backupd opt/backupd; do
+mkdir -p usr/lib/systemd/system
+for name in etc/systemd/system usr/lib/systemd/system etc/backupd opt/backupd; do
     [ ! -d "$name" ] || mount -t tmpfs -o mode=755 empty "$name"
 done
-rm -f usr/local/bin/backupd usr/local/lib/systemd/*/backupd*
-for path in "$@"; do
-    [ -e ".$path" ] || { mkdir -p ".$path" && mount --bind -o ro "$path" ".$path"; }
-done
+rm -f usr/local/bin/backupd usr/local/lib/systemd/*/backupd* usr/local/share/man/man1/backupd*
+if [ -d /var/lib/dpkg ]; then
+    mkdir var/lib/dpkg layers/dpkg layers/dpkg.work
+    mount -t overlay -o lowerdir=/var/lib/dpkg,upperdir=layers/dpkg,workdir=layers/dpkg.work layer var/lib/dpkg
+fi
 
 mount -t tmpfs -o mode=755 run run
 mount -t tmpfs -o mode=755 dev dev
@@ -39,9 +42,15 @@ mount --bind -o ro proc/sys proc/sys
 mount -t sysfs -o ro sys sys
 mount -t cgroup2 cgroup sys/fs/cgroup
 
+for path in "$@"; do
+    mkdir -p ".$path"
+    [ -n "$(ls -A ".$path")" ] || mount --bind -o ro "$path" ".$path"
+done
+[ -z "$writable" ] || { mkdir -p "$writable" ".$writable" && mount --bind "$writable" ".$writable"; }
+
 # Empty targets, so that the shipped units run unchanged and nothing of the real machine starts.
 for name in basic default multi-user network-online shutdown sysinit; do
-    printf '[Unit]\nDefaultDependencies=no\n' >"units/$name.target"
+    printf '[Unit]\nDefaultDependencies=no\n' >"usr/lib/systemd/system/$name.target"
 done
 printf '[Service]\nStandardOutput=append:/var/log/units\n' >units/service.d/log.conf
 
@@ -49,5 +58,5 @@ pivot_root . old
 umount --lazy /old
 mount --make-rshared /
 exec env -i container=test SYSTEMD_GENERATOR_PATH=/none \
-    SYSTEMD_UNIT_PATH=/units:/etc/systemd/system:/run/systemd/system:/usr/local/lib/systemd/system \
+    SYSTEMD_UNIT_PATH=/units:/etc/systemd/system:/run/systemd/system:/usr/local/lib/systemd/system:/usr/lib/systemd/system \
     /lib/systemd/systemd --system --unit=default.target

@@ -14,6 +14,10 @@ from tests.deploy.tools import REPOSITORY, output_of, require
 from tests.support.waiting import wait_until
 
 UNITS = "/usr/local/lib/systemd/system"
+# Nobody's real name, because the checkout and its environment appear in the machine where they really lie.
+USER = "backupd-tester"
+HOME = f"/home/{USER}"
+JOB = {"sources": [HOME], "devices": ["/disks/a", "/disks/b"]}
 _UNSHARE = ["unshare", "--kill-child", "--pid", "--fork", "--mount", "--net", "--uts", "--ipc", "--cgroup"]
 
 
@@ -25,14 +29,18 @@ def _new_cgroup():
 
 
 class Machine:
-    def __init__(self, directory):
+    def __init__(self, directory, visible=()):
+        """`visible` are directories of the real machine that this one can read, besides the checkout."""
         require("systemctl")
         if subprocess.run([*_UNSHARE, "true"], capture_output=True).returncode != 0:
             pytest.skip("needs the right to make namespaces")
         if "overlay" not in Path("/proc/filesystems").read_text():
             pytest.skip("needs overlayfs")
-        self._cgroup, self._pid = _new_cgroup(), None
-        boot = ["sh", Path(__file__).with_name("boot.sh"), directory, REPOSITORY, sys.prefix, sys.base_prefix]
+        self._cgroup = _new_cgroup()
+        self._pid = None
+        self.variables = {}  # For every command that `run` starts.
+        readable = sorted(map(str, {REPOSITORY, sys.prefix, sys.base_prefix, *visible}))  # Parents first.
+        boot = ["sh", Path(__file__).with_name("boot.sh"), directory, sys.pycache_prefix or "", *readable]
         join_cgroup = ["sh", "-c", 'echo $$ > "$0/cgroup.procs" && exec "$@"', self._cgroup]
         self._process = subprocess.Popen(
             [*join_cgroup, *_UNSHARE, *boot], stdin=subprocess.DEVNULL, start_new_session=True
@@ -56,11 +64,13 @@ class Machine:
         self.path(inside).write_text(content if isinstance(content, str) else json.dumps(content))
 
     def run(self, *argv, expect=0, **variables):
-        """With the real machine's network, so that pip reaches its index."""
-        env = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "BACKUPD_"))}
-        env |= {"PATH": "/usr/local/bin:/usr/bin:/usr/sbin:/bin", "HOME": "/root", "TMPDIR": "/tmp"}
-        enter = ["nsenter", "--target", self._pid, "--mount", "--pid", "--uts", "--ipc", "--cgroup"]
-        return output_of(*enter, *argv, expect=expect, env=env | {"LC_ALL": "C.UTF-8", **variables})
+        """Runs a command inside, with none of the real machine's variables."""
+        env = {"PATH": "/usr/local/bin:/usr/bin:/usr/sbin:/bin:/sbin", "HOME": "/root", "LC_ALL": "C.UTF-8"}
+        enter = ["nsenter", "--target", self._pid, "--mount", "--pid", "--net", "--uts", "--ipc", "--cgroup"]
+        return output_of(*enter, *argv, expect=expect, env=env | self.variables | variables)
+
+    def existing(self, *paths):
+        return [path for path in paths if os.path.lexists(self.path(path))]
 
     def show(self, unit, name):
         return self.run("systemctl", "show", "--value", "--property", name, unit).strip()

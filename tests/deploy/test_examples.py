@@ -15,7 +15,9 @@ TRANSPORTS = {  # Of the sources, and of the devices.
 @pytest.mark.parametrize("name", sorted(path.name for path in (DEPLOY / "examples").iterdir()))
 def test_an_example_loads(name):
     config = parse_config((DEPLOY / "examples" / name).read_bytes(), f"/etc/backupd/{name}")
-    found = tuple({it.location.transport for it in places} for places in (config.sources, config.devices))
+    found = tuple(
+        {place.location.transport for place in places} for places in (config.sources, config.devices)
+    )
     assert found == TRANSPORTS[name]
 
 

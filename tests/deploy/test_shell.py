@@ -1,15 +1,13 @@
 """The command as a shell meets it: help, completion and colour."""
 
 import os
-import pty
 import re
-import subprocess
-from contextlib import suppress
 
 import pytest
 from click.testing import CliRunner
 
 from scheduler.cli.main import COMMANDS_BY_PURPOSE, cli
+from tests.deploy.terminal import on_a_terminal
 from tests.deploy.tools import output_of, require
 from tests.support.world import BACKUPD
 
@@ -41,20 +39,6 @@ def test_bash_completes_commands_options_and_devices(world):
 @pytest.mark.parametrize(("shell", "hook"), [("zsh", "#compdef backupd"), ("fish", "--command backupd")])
 def test_other_shells_get_their_own_script(shell, hook):
     assert hook in CliRunner().invoke(cli, ["completion", shell]).output
-
-
-def on_a_terminal(world, command, **variables):
-    ours, theirs = pty.openpty()
-    env = {name: value for name, value in world.env.items() if name != "NO_COLOR"} | {"TERM": "xterm"}
-    shown = b""
-    with subprocess.Popen([BACKUPD, command], env=env | variables, stdout=theirs, stderr=theirs) as process:
-        os.close(theirs)
-        with suppress(OSError), open(ours, "rb", buffering=0) as terminal:
-            while chunk := terminal.read(4096):
-                if b"daemon_started" in chunk:
-                    process.terminate()
-                shown += chunk
-    return shown
 
 
 @pytest.mark.parametrize("command", ["status", "verify", "run"])

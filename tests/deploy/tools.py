@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 REPOSITORY = Path(__file__).resolve().parents[2]
+CHECKOUT = "/var/tmp/backupd-checkout"  # Where the `host` fixture puts its copy.
 
 
 def require(program):

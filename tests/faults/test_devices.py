@@ -68,6 +68,7 @@ def test_swapped_disks_are_not_written_to(world):
     world.assert_intact(expected, times)
 
 
+@pytest.mark.long
 def test_another_jobs_disk_is_not_written_to(world):
     (world.top / "stranger").mkdir()
     stranger = World(world.top / "stranger", None).set_up()
@@ -84,6 +85,7 @@ def test_another_jobs_disk_is_not_written_to(world):
     assert describe(world.directories["d1"]) == before
 
 
+@pytest.mark.long
 def test_a_far_end_that_unmounts_in_mid_run_gets_no_marker(world):
     world.set_up(["ssh", "local"])
     expected, times = world.fill_devices(), world.backup_times()
@@ -161,6 +163,7 @@ def test_in_place_never_takes_the_last_complete_backup(world):
     assert "holds the last complete backup" in world.attempt("d1").error
 
 
+@pytest.mark.long
 def test_what_exfat_lacks_is_named_before_the_first_backup(world, mounts):
     mounts.new_exfat(world.top / "exfat.img", world.top / "exfat")
     world.add_device(directory=world.top / "exfat" / "backup")
@@ -190,6 +193,7 @@ def test_what_exfat_lacks_is_named_before_the_first_backup(world, mounts):
     world.run("verify")
 
 
+@pytest.mark.long
 def test_a_hung_mount_counts_as_absent_and_later_runs_proceed(world, mounts):
     server = mounts.new_exfat(world.top / "exfat.img", world.top / "exfat")
     world.add_device(directory=world.top / "exfat" / "backup", overwrite="in-place")
@@ -255,9 +259,10 @@ def test_a_spare_that_someone_tidied_is_rebuilt(world, kind, part):
     assert world.restored("d1") == describe(world.source)
 
 
+@pytest.mark.long
 def test_a_failure_that_repeats_empties_one_in_place_device_only(world, mounts):
     for _ in range(3):
-        name = world.add_device("ssh", overwrite="in-place")  # Whose room cannot be checked beforehand.
+        name = world.add_device("daemon", overwrite="in-place")  # Its room cannot be checked beforehand.
         mounts.tmpfs(world.directories[name], "1m")
     world.set_up([], policy="round-robin")
     expected, times = world.fill_devices(), world.backup_times()

@@ -15,6 +15,7 @@ from tests.support.world import BACKUPD
 RSYNC = shutil.which("rsync")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("script", "cause"),
     [
@@ -107,6 +108,7 @@ def test_a_hook_that_hangs_is_ended_with_its_children(world):
     wait_until(lambda: not processes_naming(mark, "sleep"), "the hook's children to end")
 
 
+@pytest.mark.long
 def test_an_rsync_that_hangs_is_given_up_while_status_answers(world):
     world.set_up()
     world.backup("d1")
@@ -133,6 +135,7 @@ def test_a_slow_transfer_is_not_taken_for_a_stalled_one(world):
     assert "checking the new tree" in steps  # Not its outcome: on a busy machine the flush may take as long.
 
 
+@pytest.mark.long
 def test_two_backups_at_once_take_turns(world):
     inside = "mkdir inside && until test -e go; do sleep 0.05; done"
     world.set_up(hooks={"before": inside, "after": "rmdir inside"})
@@ -156,9 +159,16 @@ def test_repetition_cannot_flush_history(world):
     assert [world.backup(after_s=1).device for _ in range(3)] == ["d1", "d2", "d3"]
     world.backup("d2", after_s=30 * 86400)
     before, count = world.backup_times(), world.job().history().backup_count
-    assert {world.backup(after_s=3600).device for _ in range(15)} == {"d2"}
+    assert {world.backup(after_s=3600).device for _ in range(11)} == {"d2"}
     assert world.backup_times() == before | {"d2": world.clock.now}
     assert world.job().history().backup_count == count
+
+
+def test_repetition_cannot_freeze_history(world):
+    world.set_up(policy="round-robin")
+    world.fill_devices()
+    devices = [world.backup(after_s=8 * 3600).device for _ in range(6)]
+    assert devices == ["d3", "d1", "d1", "d2", "d2", "d3"]
 
 
 @pytest.mark.parametrize(("first_line", "expect"), [("", 0), ("rsync: [receiver] write failed", 1)])

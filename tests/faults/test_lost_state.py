@@ -43,6 +43,7 @@ def test_a_lost_state_is_never_taken_for_empty_devices(world, harm):
     assert world.job().history().backup_count == history.backup_count
 
 
+@pytest.mark.long
 def test_recover_rebuilds_history_and_holds_on_another_host_or_config(world):
     world.set_up(["local", "rrsync", "daemon"])
     world.fill_devices()
@@ -69,6 +70,7 @@ def test_recover_takes_a_renamed_device(world):
     assert world.job().history() == history
 
 
+@pytest.mark.long
 @every_harm
 def test_a_lost_marker_is_flagged_and_written_again(world, harm):
     world.set_up()
@@ -95,6 +97,7 @@ def test_a_marker_that_names_the_other_tree_by_a_flipped_bit_is_refused(world):
     assert "does not match its checksum" in world.attempt("d1").error
 
 
+@pytest.mark.long
 def test_a_commit_that_a_power_cut_undid_is_made_again(world):
     world.set_up(["daemon", "local"])
     world.backup("d1")
@@ -109,6 +112,7 @@ def test_a_commit_that_a_power_cut_undid_is_made_again(world):
     world.assert_intact(expected, times)
 
 
+@pytest.mark.long
 @every_harm
 def test_a_damaged_manifest_is_reported_and_replaced(world, harm):
     world.set_up()
@@ -127,9 +131,9 @@ def test_a_damaged_manifest_is_reported_and_replaced(world, harm):
 def test_a_newer_marker_is_refused_and_left_alone(world):
     world.set_up()
     world.backup("d1")
-    (world.directories["d1"] / "backupd.json").write_text(json.dumps({"format": 2}))
+    (world.directories["d1"] / "backupd.json").write_text(json.dumps({"format": 3}))
     before = describe(world.directories["d1"])
-    assert "has format 2, and this backupd reads only up to format 1" in world.attempt("d1").error
+    assert "has format 3, and this backupd reads only up to format 2" in world.attempt("d1").error
     world.run("recover", expect=1)
     assert describe(world.directories["d1"]) == before
 
@@ -137,12 +141,13 @@ def test_a_newer_marker_is_refused_and_left_alone(world):
 def test_a_newer_state_is_refused_and_left_alone(world):
     world.set_up()
     with sqlite3.connect(world.state_dir / "state.db") as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     for command in ("status", "backup", "recover"):
         assert "upgrade backupd" in world.run(command, expect=1).stderr
-    assert database.execute("PRAGMA user_version").fetchone() == (2,)
+    assert database.execute("PRAGMA user_version").fetchone() == (3,)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["local", "rrsync", "daemon"])
 def test_one_devices_path_is_enough_after_losing_the_machine(world, kind):
     world.set_up([kind, "local"])
@@ -160,3 +165,20 @@ def test_one_devices_path_is_enough_after_losing_the_machine(world, kind):
     world.run("verify", *place)
     world.run("restore", *place, "--to", target := world.new_directory())
     assert describe(world.source_in(target)) == expected
+
+
+@pytest.mark.parametrize("kind", ["local", "daemon"])
+def test_an_old_marker_does_not_cost_the_backup_that_came_after_it(world, kind):
+    world.set_up([kind], max_backups=5)
+    first, marker = world.backup().backup, world.directories["d1"] / "backupd.json"
+    old = marker.read_bytes()
+    (world.source / "only copy").write_text("precious")
+    second, expected = world.backup().backup, describe(world.source)
+    (world.source / "only copy").unlink()
+    marker.write_bytes(old)
+    assert not world.attempt().succeeded
+    assert "older than its newest backup" in world.run("status").stdout
+    world.run("recover")
+    third = world.backup().backup
+    assert list(world.listed("d1")) == [first, second, third]
+    assert world.restored("d1", backup_id=second) == expected

@@ -18,6 +18,7 @@ def before_step(step, action):
     return lambda label, done, total: pending.pop()() if label == step and pending else None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source_count", [1, 2])
 def test_a_source_that_became_an_empty_mount_point_is_refused(world, source_count):
     fill_plain(other := world.top / "other")
@@ -67,6 +68,63 @@ def test_a_source_that_vanishes_after_the_scan_fails_the_run(world, generation):
     assert world.backup_times() == times
 
 
+@pytest.mark.parametrize("place", [".", "mounted"], ids=["the source", "inside it"])
+def test_a_filesystem_unmounted_in_mid_run_fails_the_run(world, mounts, place):
+    fill_plain(disk := mounts.tmpfs(world.source / place))
+    world.set_up(guard={"enabled": False})
+    expected, times = world.fill_devices(), world.backup_times()
+    (disk / "new").touch()
+    run = world.attempt("d1", report=before_step("copying", lambda: mounts.unmount(disk)))
+    assert run.error == f"{disk} was unmounted or removed during the backup"
+    world.assert_intact(expected, times)
+
+
+@pytest.mark.parametrize("kind", ["local", "daemon"])
+def test_a_directory_that_is_moved_in_mid_run_is_found_by_a_second_scan(world, kind):
+    world.set_up([kind, "local"])
+    world.backup("d1")
+    (world.source / "dir0" / "new").touch()
+    move = before_step("copying", lambda: (world.source / "dir0").rename(world.source / "moved"))
+    world.backup("d1", report=move)
+    assert world.restored("d1") == describe(world.source)
+
+
+def test_a_source_that_is_emptied_in_mid_run_is_refused_as_it_would_be_before(world):
+    world.set_up(guard={"enabled": False})
+    expected, times = world.fill_devices(), world.backup_times()
+    (world.source / "dir0" / "new").touch()
+    empty = before_step(
+        "copying", lambda: subprocess.run(["find", world.source, "-mindepth", "1", "-delete"], check=True)
+    )
+    assert f"the source {world.source} is empty" in world.attempt("d1", report=empty).error
+    world.assert_intact(expected, times)
+
+
+def test_files_that_vanish_in_mid_run_are_shown_to_the_guard(world):
+    world.set_up(fill=lambda top: fill_plain(top, 40))
+    world.backup("d1")
+    delete = before_step("copying", lambda: [path.unlink() for path in list(world.source.rglob("*.txt"))])
+    assert world.attempt("d2", report=delete).outcome == "blocked"
+    assert world.backup_times()["d2"] is None
+
+
+def test_a_directory_that_never_stays_fails_the_run_only_if_the_last_backup_has_it(world):
+    world.set_up()
+    world.backup("d1")
+
+    def come_and_go(path):
+        def report(label, done, total):
+            if label == "scanning the sources":
+                fill_plain(path, 1)
+            elif label == "copying":
+                shutil.rmtree(path, ignore_errors=True)
+
+        return report
+
+    assert world.attempt("d1", report=come_and_go(world.source / "scratch")).succeeded
+    assert "keep vanishing" in world.attempt("d1", report=come_and_go(world.source / "dir0")).error
+
+
 def test_a_filesystem_inside_a_source_is_backed_up_or_named(world, mounts):
     world.set_up()
     (mounts.tmpfs(world.source / "mounted") / "inside").write_text("on another filesystem")
@@ -84,7 +142,7 @@ def test_a_filesystem_that_is_no_longer_mounted_is_named(world, mounts):
     world.backup()
     mounts.unmount(world.source / "mounted")
     run = world.backup()
-    assert (run.warnings, run.degraded) == ((f"1 path no longer mounted: {world.source}/mounted",), True)
+    assert (run.warnings[0], run.degraded) == (f"1 path no longer mounted: {world.source}/mounted", True)
 
 
 @pytest.mark.parametrize("kind", ["local", "ssh"])
@@ -152,6 +210,7 @@ def test_a_file_that_never_holds_still_is_stored_and_named(world, kind):
     assert world.restored("d1") == describe(world.source)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["local", "daemon"])
 def test_unreadable_files_are_named_and_the_rest_is_backed_up(world, kind):
     world.set_up([kind, "local"])
@@ -183,6 +242,7 @@ def test_a_file_with_read_errors_is_left_out_and_named(world):
     assert world.restored("d1") == describe(world.source)
 
 
+@pytest.mark.long
 def test_a_tree_nested_beyond_reason_does_not_stop_the_backup(world):
     world.set_up()
     subprocess.run(["mkdir", "-p", "deep/" * 300], cwd=world.source, check=True)

@@ -63,6 +63,7 @@ def test_daylight_saving_gives_one_backup_a_night(world, first_day):
     assert days == list(range(first_day[2], first_day[2] + 6))
 
 
+@pytest.mark.long
 def test_runs_that_are_minutes_early_or_late_keep_about_the_same_ages(world, tmp_path_factory):
     ages, chance = [], random.Random(5)
     for subject, jitter_s in ((world, 0), (World(tmp_path_factory.mktemp("jitter").resolve(), None), 600)):

@@ -70,6 +70,14 @@ def test_mass_renaming_alone(make_tree, suffix):
     assert evidence.startswith("10 of 50 files (20%) took on an unfamiliar extension")
 
 
+def test_renaming_files_of_an_unknown_type_counts_once_they_grow(make_tree):
+    tree = make_tree("unknown-text")
+    for path in sorted(tree.root.glob("docs/*"))[:10]:
+        with path.rename(path.with_suffix(".locked")).open("ab") as file:
+            file.write(b"key")
+    assert tree.inspect()[0].startswith("10 of 50 files (20%) took on an unfamiliar extension")
+
+
 @pytest.mark.parametrize("destroy", [lambda path: path.unlink(), lambda path: path.write_bytes(b"")])
 def test_mass_deletion_from_exactly_half(make_tree, destroy):
     tree = make_tree()

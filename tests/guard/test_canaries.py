@@ -12,9 +12,19 @@ def tree(make_tree):
     return make_tree(files=3, canaries=(CANARY,))
 
 
-def test_new_permissions_are_no_change(tree):
+def test_new_permissions_and_times_are_no_change(tree):
     (tree.root / CANARY[1:]).chmod(0o600)
+    os.utime(tree.root / CANARY[1:], (1, 2))
     assert tree.inspect() == []
+
+
+def test_a_change_beyond_what_is_read_shows_in_the_time(tree):
+    path = tree.root / CANARY[1:]
+    path.write_bytes(bytes(2**20) + b"old")
+    os.utime(path, (1, 2))
+    tree.back_up()
+    path.write_bytes(bytes(2**20) + b"new")
+    assert tree.inspect() == [f"The canary {CANARY} has changed."]
 
 
 def test_a_change_is_seen_even_if_the_scan_missed_it(tree):

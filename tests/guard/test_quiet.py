@@ -1,5 +1,6 @@
 import gzip
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -49,6 +50,45 @@ def test_files_that_trade_contents(make_tree, extension):
     for path, content in zip(paths, [path.read_bytes() for path in paths[::-1]], strict=True):
         path.write_bytes(content)
     assert tree.inspect() == []
+
+
+@pytest.mark.parametrize("keeps_inode", [True, False])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("cur/{}.R1.laptop:2,S", "cur/{}.R1.laptop,U=7:2,S"),
+        ("cur/{}.R1.example.org!2,", "cur/{}.R1.example.org,U=7,FMD5=7e33!2,RS"),
+        ("new/{}.M1P2.mail,S=9", "cur/{}.M1P2.mail,S=9,W=10:2,S"),
+        ("data/{}.jsonl", "data/{}.ndjson"),
+        ("camera/IMG_{}.jpg", "album/holiday-{}.jpg"),
+    ],
+)
+def test_new_names_for_the_same_bytes(tmp_path, before, after, keeps_inode):
+    paths = [(tmp_path / before.format(number), tmp_path / after.format(number)) for number in range(40)]
+    for old, new in paths:
+        old.parent.mkdir(exist_ok=True)
+        new.parent.mkdir(exist_ok=True)
+        old.write_text(f"Subject: {old.name}\n\nHello.\n")
+    tree = Watched(tmp_path)
+    for old, new in paths:
+        (os.link if keeps_inode else shutil.copy2)(old, new)
+    for old, _ in paths:
+        old.unlink()
+    assert len(tree.changes().removed) == 40
+    assert tree.inspect() == []
+
+
+def test_touching_files_that_were_always_noise(make_tree, rng):
+    tree = make_tree(files=1300, scrambled_share=0.005, min_files=5)
+    (tree.root / "encrypted").mkdir()
+    for number in range(200):
+        (tree.root / f"encrypted/{number}.txt").write_bytes(rng.randbytes(500))
+    tree.back_up()
+    for path in tree.root.glob("encrypted/*"):
+        os.utime(path, (1, 2))
+    assert tree.inspect() == []
+    attack(tree, rng, "first 256 B")
+    assert "turned to noise" in tree.inspect()[0]
 
 
 def test_git_gc(tmp_path):

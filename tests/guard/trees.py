@@ -11,7 +11,8 @@ from scheduler.guard.inspect import inspect, remember
 
 def scan(root):
     """Each regular file, by stored path, with its ctime."""
-    root, files = os.fsencode(root), {}
+    root = os.fsencode(root)
+    files = {}
     for directory, _, names in os.walk(root):
         for name in names:
             status = os.lstat(directory + b"/" + name)
@@ -37,8 +38,10 @@ class Watched:
     """A tree of which a first backup has just been made."""
 
     def __init__(self, root, **settings):
-        self.root, self.settings = root, Guard(**settings)
-        self.files, self.memory = {}, None
+        self.root = root
+        self.settings = Guard(**settings)
+        self.files = {}
+        self.memory = None
         self.back_up()
 
     def locate(self, path):
@@ -58,7 +61,8 @@ class Watched:
 
 def stripes(start, width, period):
     def scramble(data, rng):
-        result, noise = bytearray(data), rng.randbytes(len(data))
+        result = bytearray(data)
+        noise = rng.randbytes(len(data))
         for at in range(start, start + width):
             result[at::period] = noise[at::period]
         return result
@@ -66,7 +70,7 @@ def stripes(start, width, period):
     return scramble
 
 
-# Each with the size below which it leaves a file as it was.
+# Each comes with the size below which it leaves a file as it was.
 SCRAMBLERS = {
     "whole file": (1, lambda data, rng: rng.randbytes(len(data) + 32)),
     "first 256 B": (1, stripes(0, 256, 2**40)),
@@ -88,7 +92,8 @@ def attack(tree, rng, scrambler="whole file", renamer="same name", share=0.2):
     eligible = sorted(path for path, (file, _) in tree.files.items() if file.size >= smallest)
     victims = []
     for stored in rng.sample(eligible, min(len(eligible), round(share * len(tree.files)))):
-        path, mtime_ns = tree.locate(stored), tree.files[stored][0].mtime_ns
+        path = tree.locate(stored)
+        mtime_ns = tree.files[stored][0].mtime_ns
         with open(path, "r+b") as file:
             scrambled = scramble(file.read(), rng)
             file.seek(0)

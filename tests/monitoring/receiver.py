@@ -24,6 +24,8 @@ class Receiver:
     def __init__(self):
         self.posts = []
         self.answers = {}  # By the path's first part: a status code, or HANG. Otherwise 200.
+        self.refuses = lambda body: False  # It answers 400 to a body for which this is true.
+        self.reply = b"OK"
         self._stopping = threading.Event()
         receiver = self
 
@@ -31,11 +33,21 @@ class Receiver:
             def do_POST(self):
                 body = self.rfile.read(int(self.headers["Content-Length"])).decode()
                 answer = receiver.answers.get(self.path.split("/")[1], 200)
+                if receiver.refuses(body):
+                    answer = 400
                 receiver.posts.append(Post(self.path, body, self.headers["Authorization"], answer))
                 if answer is HANG:
                     receiver._stopping.wait()
                     return
                 self.send_response(answer)
+                self.send_header("Location", "/login")  # Only a redirect heeds it.
+                self.send_header("Content-Length", str(len(receiver.reply)))
+                self.end_headers()
+                self.wfile.write(receiver.reply)
+
+            def do_GET(self):
+                self.send_response(200)
+                self.send_header("Content-Type", "text/html")
                 self.send_header("Content-Length", "0")
                 self.end_headers()
 

@@ -49,6 +49,7 @@ def prometheus(tmp_path):
     started.process.wait()
 
 
+@pytest.mark.long
 def test_prometheus_scrapes_the_daemon_and_fires_the_staleness_alert(world, prometheus):
     stale = 'ALERTS{alertname="BackupdStale", alertstate="firing"}'
     hooks, monitoring = {"before": "test ! -e broken"}, {"metrics_port": prometheus.target_port}
@@ -74,4 +75,4 @@ def test_the_rules_and_the_docs_name_the_metrics_that_exist(world):
         return set(re.findall(r"(?<![:\w])backupd_\w+", path.read_text()))
 
     assert named_in(RULES / "alerts.yml") | named_in(RULES / "fleet.yml") <= exported
-    assert named_in(REPOSITORY / "docs" / "monitoring.md") == exported
+    assert named_in(REPOSITORY / "docs" / "reference" / "monitoring.md") == exported

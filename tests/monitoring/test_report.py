@@ -68,6 +68,7 @@ def test_users_text_stays_text_and_nothing_is_fetched(world):
     assert SECRET not in source
 
 
+@pytest.mark.long
 def test_the_command_before_init_and_after_a_backup(world):
     world.add_device()
     world.add_device()

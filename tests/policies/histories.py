@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 
-from policies.model import DAY_S, History, Settings, Slot
+from policies.model import DAY_S, History, KeptBackup, Settings, Slot
 from policies.planner import Planner
-from policies.simulation import START, after_backup
+from policies.simulation import START, after_backup, empty_history
 
 NOW = START + 1000 * DAY_S
 EXPOSURE_POLICIES = ("learned", "greedy", "round-robin", "hanoi", "calendar")
 EVERY_POLICY = [
     *(Settings(name) for name in EXPOSURE_POLICIES),
-    *(Settings(name, "discrepancy") for name in ("learned", "greedy", "worst-case")),
+    *(Settings(name, "discrepancy") for name in ("learned", "greedy", "worst-case", "ddpg")),
     Settings("learned", "discrepancy", max_interval_s=None),
 ]
 
@@ -50,6 +50,33 @@ def settled(settings, k, count=300):
     planner = Planner(settings, k)
     history, now, _ = run(planner, History((Slot(),) * k), START, count)
     return planner, history, now
+
+
+def holding(*devices, absent=(), protected=()):
+    """Each device is its capacity and then its backups' ages at NOW, in the order in which they were made."""
+    slots = []
+    for device, (capacity, *ages_days) in enumerate(devices):
+        backups = tuple(KeptBackup(NOW - age * DAY_S, age in protected) for age in ages_days)
+        slots.append(
+            Slot(backups[-1].time if backups else None, device not in absent, False, capacity, backups)
+        )
+    made = [backup.time for slot in slots for backup in slot.backups]
+    return History(tuple(slots), min(made, default=None), len(made))
+
+
+def planner_for(settings, history):
+    return Planner(settings, len(history.slots), [slot.capacity for slot in history.slots])
+
+
+def settled_on(settings, capacities, count=200):
+    """As `settled`, for devices with these capacities."""
+    planner = Planner(settings, len(capacities), capacities)
+    history, now, _ = run(planner, empty_history(planner), START, count)
+    return planner, history, now
+
+
+def times_in(history):
+    return {backup.time for slot in history.slots for backup in slot.backups}
 
 
 def by_age(history):

@@ -17,6 +17,12 @@ def test_an_old_backup_is_not_flushed_because_it_is_the_one_plugged_in(name, day
     assert (decision.device, decision.due_at) == (None, max(now, NOW + DAY_S))
     assert decision.attach in (0, 1)
     assert "too valuable" in decision.reason
+    assert decision.spared == 2
+
+
+def test_the_spared_device_is_named_rightly_beside_an_empty_one():
+    decision = Planner(daily(), 4).next_backup(aged(None, 0, 40, 120, absent=[0, 1, 2]), NOW)
+    assert (decision.device, decision.spared) == (None, 3)
 
 
 @valuing_policies

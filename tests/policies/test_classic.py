@@ -20,13 +20,10 @@ def test_hanoi_follows_the_ruler_sequence():
     assert [decision.device for decision in made] == [0, 1, 0, 2, 0, 1, 0, 3] * 2
 
 
-def test_greedy_names_the_neighbours_that_make_a_backup_spare():
+def test_greedy_takes_the_backup_between_close_neighbours():
     decision = Planner(daily("greedy"), 5).next_backup(aged(5, 60, 61, 63, 190), NOW)
     assert decision.device == 2
-    assert (
-        decision.reason
-        == "its backup, 61 days old, is missed least: its neighbours are 60 days and 63 days old"
-    )
+    assert decision.reason == "its backup, 61 days old, is the least useful"
 
 
 def test_calendar_keeps_the_last_of_each_period_without_counting_one_twice():

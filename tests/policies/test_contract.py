@@ -1,11 +1,14 @@
 """What the planner promises, whichever policy is inside."""
 
+from dataclasses import replace
+from itertools import pairwise
+
 import pytest
 from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 
-from policies.model import DAY_S, History, Keep, PolicyError, Settings, Slot
+from policies.model import DAY_S, Decision, History, Keep, PolicyError, Settings, Slot
 from policies.planner import Planner
 from policies.simulation import START, after_backup, forecast
 from tests.policies.histories import EVERY_POLICY, NOW, aged, by_age, changed, label, run, settled
@@ -16,7 +19,7 @@ every_policy = pytest.mark.parametrize("settings", EVERY_POLICY, ids=label)
 @every_policy
 def test_empty_devices_are_filled_first_and_min_interval_apart(settings):
     _, _, made = run(Planner(settings, 4), History((Slot(),) * 4), START, 4)
-    assert [(it.device, it.due_at) for it in made] == [(i, START + i * DAY_S / 2) for i in range(4)]
+    assert [(step.device, step.due_at) for step in made] == [(i, START + i * DAY_S / 2) for i in range(4)]
 
 
 @every_policy
@@ -32,6 +35,32 @@ def test_repetition_cannot_flush_history(settings):
         decision = planner.backup_now(history, NOW + 60 * minute)
         assert (decision.device, decision.advances) == (1, False)
         history = after_backup(history, decision)
+
+
+@every_policy
+def test_repetition_cannot_freeze_history(settings):
+    planner, history, now = settled(settings, 4, count=4)
+    made = []
+    for hours in range(8, 30 * 24, 8):
+        made.append(planner.backup_now(history, now + 3600 * hours))
+        history = after_backup(history, made[-1])
+    advances = [decision.due_at for decision in made if decision.advances]
+    assert len({decision.device for decision in made}) > 1
+    assert min(later - earlier for earlier, later in pairwise(advances)) >= settings.min_interval_s
+
+
+def test_an_advance_under_a_clock_that_was_ahead_does_not_make_every_run_early():
+    history = replace(aged(30, 0, 90, 7), advanced_at=NOW + 7000 * DAY_S)
+    assert Planner(Settings(), 4).backup_now(history, NOW + 3600).advances
+
+
+@pytest.mark.parametrize(
+    ("device", "advanced_hours_ago", "advances"), [(1, 1, False), (1, 13, True), (2, 1, True)]
+)
+def test_a_named_device_advances_unless_it_is_an_early_refresh(device, advanced_hours_ago, advances):
+    history = replace(aged(30, 1 / 24, 90, absent=[device]), advanced_at=NOW - 3600 * advanced_hours_ago)
+    expected = Decision(device, NOW, "it was named", advances=advances)
+    assert Planner(Settings(), 3).backup_onto(history, NOW, device) == expected
 
 
 @every_policy

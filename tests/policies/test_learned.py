@@ -35,6 +35,7 @@ def test_it_hurries_where_waiting_costs_much():
     assert outcome(monthly, 16).score.loss_s < outcome(monthly, 16, "greedy").score.loss_s / 2
 
 
+@pytest.mark.long
 def test_frequent_backups_do_not_starve_the_old_ones():
     hourly = Settings(min_interval_s=3600, max_interval_s=3600, horizon_s=60 * DAY_S)
     assert outcome(hourly, 6).score.loss_s < 0.9 * outcome(hourly, 6, "greedy").score.loss_s
@@ -50,9 +51,11 @@ def test_long_intervals_lose_no_more_than_the_simple_policies(interval_days, k):
 
 @pytest.mark.parametrize(
     ("k", "horizon_days", "dwell_days", "interval_hours", "rival"),
-    [(2, 469, 7.4, 17.5, "calendar"), (7, 1107, 41.6, 198, "greedy")],
+    [pytest.param(2, 469, 7.4, 17.5, "calendar", marks=pytest.mark.long), (7, 1107, 41.6, 198, "greedy")],
 )
-def test_the_audition_makes_up_for_the_networks_misses(k, horizon_days, dwell_days, interval_hours, rival):
+def test_policy_selection_makes_up_for_the_networks_misses(
+    k, horizon_days, dwell_days, interval_hours, rival
+):
     interval_s = interval_hours * 3600
     settings = Settings(
         "learned", "exposure", interval_s, interval_s, horizon_days * DAY_S, dwell_days * DAY_S

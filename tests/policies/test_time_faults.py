@@ -105,7 +105,7 @@ def planned(window, last, count=1, now=None, **changes):
     history = History((Slot(berlin(last)), Slot(berlin(last) - 30 * DAY_S)))
     planner = Planner(Settings("greedy", window=window, **changes), 2)
     decisions = forecast(planner, history, berlin(now or last), count)
-    return [datetime.fromtimestamp(it.due_at, BERLIN).strftime("%a %H:%M") for it in decisions]
+    return [datetime.fromtimestamp(step.due_at, BERLIN).strftime("%a %H:%M") for step in decisions]
 
 
 NIGHTS = Window(22 * 60, 6 * 60, time_zone="Europe/Berlin")

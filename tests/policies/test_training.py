@@ -7,12 +7,19 @@ pytest.importorskip("numba")
 from policies.comparison import try_out
 from policies.exposure.networks import SHIPPED_WEIGHTS, load_bands, unflatten
 from policies.model import DAY_S, PolicyError
+from policies.several import network as joint_network
+from policies.several.network import load_joint_bands
 from policies.training.exposure.fitness import Trial
-from policies.training.exposure.run import RECIPES, as_record, checkpoint_path, train
+from policies.training.exposure.run import JOINT_RECIPES, RECIPES, as_record, checkpoint_path, train
 from policies.training.exposure.scenarios import at_default_dwell
 from policies.training.exposure.search import Recipe, train_band
+from policies.training.several.fitness import Trial as JointTrial
+from policies.training.several.scenarios import nightly
+from policies.training.several.search import JointRecipe, train_joint_band
 from policies.weights import load_weights
 from tests.policies.histories import daily
+
+pytestmark = pytest.mark.long
 
 
 @pytest.mark.parametrize(("k", "band", "max_days"), [(3, 3, 1), (4, 4, 90), (8, 7, 1), (16, 12, 90)])
@@ -29,9 +36,21 @@ def test_a_few_generations_beat_greedy():
 
 
 def test_the_shipped_weights_come_from_the_present_recipes():
-    assert load_weights(SHIPPED_WEIGHTS, "exposure")[1]["settings"]["bands"] == [
-        as_record(it) for it in RECIPES
-    ]
+    settings = load_weights(SHIPPED_WEIGHTS, "exposure")[1]["settings"]
+    assert settings["bands"] == list(map(as_record, RECIPES))
+    assert settings["joint_bands"] == list(map(as_record, JOINT_RECIPES))
+
+
+@pytest.mark.parametrize(("capacities", "swap_days"), [((30, 20, 8), 0), ((30, 20, 2), 7)])
+def test_joint_training_plays_the_same_game_as_the_daemon(capacities, swap_days):
+    loss, _ = JointTrial(nightly(capacities, swap_days), 33).play(load_joint_bands(SHIPPED_WEIGHTS)[33])
+    outcome = try_out(daily(), 3, 1825 * DAY_S, capacities=capacities, swap_every_s=swap_days * DAY_S)
+    assert loss * 180 * DAY_S == pytest.approx(outcome.score.loss_s, rel=0.02)
+
+
+def test_a_few_generations_beat_the_joint_greedy():
+    *_, parameters = train_joint_band(JointRecipe(3, 3, 15, pairs=24, spread=0.2, learning_rate=0.1), seed=3)
+    assert JointTrial(nightly((2, 1)), 3).regret(joint_network.unflatten(parameters)) < -0.02
 
 
 def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
@@ -49,4 +68,5 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
     assert trained == {recipe.first_k for recipe in RECIPES[1:]}
     afresh = [list(train_band(Recipe(**band), 5))[-1] for band in record["settings"]["bands"][:2]]
     assert np.array_equal(load_weights(output, "exposure")[0]["parameters"][:2], afresh)
+    assert list(load_joint_bands(output)) == [recipe.first_total for recipe in JOINT_RECIPES]
     assert not checkpoint_path(output).exists()

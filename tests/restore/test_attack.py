@@ -32,6 +32,7 @@ def live_through_an_attack(world, policy):
     return infected_at, sources
 
 
+@pytest.mark.long
 def test_the_guard_stops_the_run_and_bisect_and_restore_find_the_clean_tree(world):
     infected_at, sources = live_through_an_attack(world, "learned")
     times, devices = world.backup_times(), {name: describe(path) for name, path in world.directories.items()}
@@ -53,6 +54,7 @@ def test_the_guard_stops_the_run_and_bisect_and_restore_find_the_clean_tree(worl
     assert {name: describe(path) for name, path in world.directories.items()} == devices
 
 
+@pytest.mark.long
 def test_with_round_robin_the_same_story_leaves_no_clean_backup(world):
     infected_at, _ = live_through_an_attack(world, "round-robin")
     assert (
@@ -62,6 +64,7 @@ def test_with_round_robin_the_same_story_leaves_no_clean_backup(world):
     assert "no backup ended before" in world.run("restore", "--before", moment, "--to", "x", expect=1).stderr
 
 
+@pytest.mark.long
 def test_suspicion_outlasts_restarts_and_a_mended_source_until_resume(world):
     world.set_up(fill=lambda top: fill_plain(top, 40), verify_interval="never")
     world.backup()
@@ -91,6 +94,7 @@ def test_a_new_exclude_pattern_is_no_mass_deletion(world):
     world.backup()
 
 
+@pytest.mark.long
 def test_a_held_device_is_planned_around_until_the_hold_ends(world):
     world.set_up(policy="round-robin")
     world.fill_devices()
@@ -102,7 +106,7 @@ def test_a_held_device_is_planned_around_until_the_hold_ends(world):
     assert world.backup().device == "d1"
     world.run("hold", "d3")
     assert world.json("release", "d3")["was_held"]
-    assert world.marker("d3")["hold"] is None
+    assert world.marker("d3")["backup"]["hold"] is None
 
 
 def test_a_hold_stops_a_running_backup_from_committing(world):

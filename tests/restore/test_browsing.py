@@ -26,6 +26,7 @@ def changes(world, *arguments):
     return {os.path.relpath(it["path"], world.source): it["change"] for it in found}
 
 
+@pytest.mark.long
 def test_diff_is_the_same_against_the_live_source_and_against_its_backup(two_backups):
     expected = {"dir0/file0.txt": "modified", "dir0/file3.txt": "metadata", "new\nline": "added"}
     expected |= dict.fromkeys(["dir2", "dir2/file2.txt", "dir2/file5.txt"], "removed")

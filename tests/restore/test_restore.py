@@ -88,8 +88,18 @@ def test_even_overwrite_follows_no_symlink_and_removes_no_directory(world, obsta
     else:
         (there / "dir0" / "file0.txt").mkdir(parents=True)
     before = describe(target)
-    assert "is in the way" in world.run("restore", "--to", target, "--overwrite", expect=1).stderr
-    assert (describe(target), os.listdir(outside)) == (before, [])
+    assert "is in the way" in world.run("restore", "--to", target, expect=1).stderr
+    assert describe(target) == before
+    done = world.run("restore", "--to", target, "--overwrite", expect=1)
+    if obstacle.startswith("symlink"):
+        assert f"left out {there}/dir0 and all in it: a symlink is in the way" in done.stderr
+        assert "restored 4 files" in done.stdout
+        assert ((there / "dir0").readlink(), os.listdir(outside)) == (outside, [])
+    else:
+        assert f"left out {there}/dir0/file0.txt: a directory is in the way" in done.stderr
+        assert "restored 5 files" in done.stdout
+        assert (there / "dir0" / "file0.txt").is_dir()
+    assert describe(there / "dir1") == describe(world.source / "dir1")
 
 
 def test_a_device_is_no_place_to_restore_to(world):
@@ -98,6 +108,7 @@ def test_a_device_is_no_place_to_restore_to(world):
     assert "into the device" in world.run("restore", "--to", world.directories["d2"] / "x", expect=2).stderr
 
 
+@pytest.mark.long
 def test_before_takes_the_newest_that_ended_in_time_and_says_what_is_lost(world):
     world.set_up()
     world.backup("d1")
@@ -155,6 +166,7 @@ def test_a_device_that_is_being_read_is_not_overwritten(world):
     world.backup("d1")
 
 
+@pytest.mark.long
 def test_a_wrong_place_or_an_empty_target_is_explained(world):
     world.set_up()
     world.backup("d1")

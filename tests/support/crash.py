@@ -1,4 +1,4 @@
-"""With the arguments CONFIG DEVICE NOW N: a backup that kills itself just before its Nth change."""
+"""With the arguments CONFIG DEVICE NOW N [ID]: a backup, or a `forget ID`, killed before its Nth change."""
 
 import os
 import signal
@@ -6,32 +6,57 @@ import sys
 
 from scheduler.backup.run import Request, run_backup
 from scheduler.config.load import load_config
+from scheduler.devices.forgetting import find_forgettable, forget
 from scheduler.job import Job
 
-LOCAL_CHANGES = {"os.rename", "os.link", "os.remove", "os.rmdir", "os.mkdir", "ctypes.dlsym"}
+LOCAL_CHANGES = {"os.rename", "os.link", "os.symlink", "os.remove", "os.rmdir", "os.mkdir", "ctypes.dlsym"}
 
 
-def main(config, device, now, doomed_step):
+def main(config, device, now, doomed_step, forgotten=None):
     job, steps = Job(load_config(config), lambda: float(now)), 0
-    is_local = job.device(device).location.transport == "local"
+    place = job.device(device).location
+    is_local = place.transport == "local" and not place.restic
+
+    def take_step():
+        nonlocal steps
+        steps += 1
+        if steps == abs(int(doomed_step)):
+            os.kill(os.getpid(), signal.SIGKILL)
 
     def count_step(event, arguments):
-        nonlocal steps
-        is_command = event == "subprocess.Popen" and arguments[0] in ("rsync", "ssh")
-        if is_command or (is_local and event in LOCAL_CHANGES):
-            steps += 1
-            if steps == int(doomed_step):
-                os.kill(os.getpid(), signal.SIGKILL)
+        # restic is started by way of a small Python program.
+        is_command = event == "subprocess.Popen" and arguments[0] in ("rsync", "ssh", sys.executable)
+        if is_command or (is_local and event in LOCAL_CHANGES and not is_scratch(event, arguments)):
+            take_step()
+
+    # A step below zero counts from restic's commit, since the number of calls before that varies.
+    starts = ("marking the start", "reading the changed files", f"dropping backups on {device}")
+    starts += (f"trying out {device}",)  # A far end of format 1 is tried again, and upgraded by that.
+    starts = starts if int(doomed_step) > 0 else ("removing old snapshots",)
+
+    is_armed = False
 
     def arm(label, done, total):
-        if label == "marking the start":
+        nonlocal is_armed
+        if is_armed and place.restic and not done:
+            take_step()  # restic is started ahead of its work, so its calls alone would leave gaps.
+        if label in starts and not is_armed:
+            is_armed = True
             sys.addaudithook(count_step)
 
     with job.writing():
+        if forgotten:
+            forget(job, find_forgettable(job, [forgotten]), arm)
+            os._exit(0)
         run = run_backup(job, Request(device), arm)
     sys.stdout.write(run.error)
     sys.stdout.flush()
     os._exit(0 if run.succeeded else 1)
+
+
+def is_scratch(event, arguments):
+    """A device is changed relative to an open directory. Making or removing a full path is scratch work."""
+    return event in ("os.mkdir", "os.rmdir", "os.remove") and os.path.isabs(arguments[0])
 
 
 if __name__ == "__main__":

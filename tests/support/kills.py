@@ -1,7 +1,8 @@
-"""Kills backups, and checks that the device still holds the old backup or all of the new one."""
+"""Kills backups, and checks that the device lists only whole backups, and lacks none that it should keep."""
 
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -34,47 +35,58 @@ def churn(top, chance):
         os.link(fifth, shifting / "twin")
 
 
-def crash_at_step(world, device, step):
-    """Return whether it died; if not, the backup had fewer steps and is complete."""
+def crash_at_step(world, device, step, forgetting=None, refusals=None):
+    """Return whether it died; if not, the command had fewer steps and is complete."""
     world.clock.now += DAY
     argv = [sys.executable, "-m", "tests.support.crash", world.config_path, device, world.clock.now, step]
+    argv += [forgetting] if forgetting else []
     done = subprocess.run(list(map(str, argv)), cwd=PROJECT, capture_output=True, text=True)
+    if refusals and re.search(refusals, done.stdout):
+        return False
     assert done.returncode in (0, -signal.SIGKILL), done.stdout + done.stderr
     return done.returncode != 0
 
 
-def check_old_or_new(world, device, old, old_time):
-    """Return whether the new backup was committed."""
-    has_committed = world.backup_times()[device] != old_time
-    expected = describe(world.source) if has_committed else old
-    assert world.restored(device) == expected
-    # A restore takes modes from the manifest, and would hide a change made through a shared inode.
-    stored = describe(world.stored(device))
-    assert {path: it["mode"] for path, it in stored.items()} == {
-        path: it["mode"] for path, it in expected.items()
-    }
-    return has_committed
+def check_backups(world, device, copies):
+    """`copies` holds, by id, what the device's backups were made from, and is brought up to date.
+
+    A backup that it lacks must equal the source. Returns the ids that are new, and those that are gone.
+    """
+    listed = list(world.listed(device))
+    new, gone = [one for one in listed if one not in copies], [one for one in copies if one not in listed]
+    assert len(new) <= 1
+    copies.update((backup_id, describe(world.source)) for backup_id in new)
+    for backup_id in gone:
+        del copies[backup_id]
+    for backup_id, expected in copies.items():
+        # A restore takes modes from the manifest, and would hide a change made through a shared inode.
+        assert describe(world.stored(device, backup_id=backup_id)) == expected
+    if listed:
+        assert world.restored(device) == copies[listed[-1]], (listed, list(world.listed(device)))
+    return new, gone
 
 
 def kill_at_random(world, device, kills, seed):
-    """Only kills that hit a backup under way are counted. Returns how many left which backup."""
-    chance, outcomes, longest_s = random.Random(seed), Counter(), 0.2
+    """Only kills that hit a backup under way are counted. Returns how many left which backup the newest."""
+    chance, outcomes, longest_s, copies = random.Random(seed), Counter(), 0.2, {}
     world.run("backup", "--device", device)
+    check_backups(world, device, copies)
     while outcomes.total() < kills:
-        old, old_time = describe(world.source), world.backup_times()[device]
-        has_committed = False
-        while not has_committed and outcomes.total() < kills:
-            churn(world.source, chance)
-            was_killed = _kill_after(world, device, chance.uniform(0, longest_s))
-            has_committed = check_old_or_new(world, device, old, old_time)
-            if was_killed:
-                outcomes["new" if has_committed else "old"] += 1
-            longest_s *= 1.1 if was_killed else 0.7  # So that the moments span a whole run.
+        churn(world.source, chance)
+        was_killed = _kill_after(world, device, chance.uniform(0, longest_s))
+        new, gone = check_backups(world, device, copies)
+        assert len(gone) <= len(new)
+        if was_killed:
+            outcomes["new" if new else "old"] += 1
+        longest_s *= 1.1 if was_killed else 0.7  # This makes the moments span a whole run.
     return outcomes
 
 
 def _kill_after(world, device, delay_s):
     runs = len(world.job().state.runs(10_000))
+    is_remote = not world.directories[device].is_relative_to(world.top / device)
+    sessions = world.servers.sessions if is_remote else set
+    earlier = sessions()
     argv = [BACKUPD, "backup", "--device", device]
     with subprocess.Popen(argv, env=world.env, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
         state = world.job().state
@@ -85,4 +97,6 @@ def _kill_after(world, device, delay_s):
         process.kill()
         assert process.wait() in (0, -signal.SIGKILL), process.stderr.read()
     wait_until(lambda: not world.rsyncs_on(device), "rsync to end")
+    # A commit that was sent just before the kill may still be on its way.
+    wait_until(lambda: sessions() <= earlier, "the far end to finish")
     return process.returncode != 0

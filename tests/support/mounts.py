@@ -19,6 +19,11 @@ class Mounts:
     def bind(self, source, directory):
         return self._mount(directory, "--bind", source)
 
+    def read_only(self, source, directory):
+        """A new mount has no file open for writing, so unlike the one below it, it is never too busy."""
+        subprocess.run(["mount", "-o", "remount,bind,ro", self.bind(source, directory)], check=True)
+        return directory
+
     def image(self, image, directory, options="loop"):
         return self._mount(directory, "-o", options, image)
 
@@ -39,6 +44,26 @@ class Mounts:
         self._mounted.append(directory)
         wait_until(lambda: os.path.ismount(directory), "exFAT to be mounted")
         return self._servers[-1]
+
+    def fuse_view(self, real, directory, *options):
+        """The same files through FUSE, which caches attributes and shows all on one device."""
+        if not shutil.which("bindfs"):
+            pytest.skip("needs bindfs")
+        return self._serve_fuse(["bindfs", "-f", *options, real, directory], directory)
+
+    def new_ntfs(self, image, directory, options="no_detach"):
+        if not shutil.which("ntfs-3g") or not shutil.which("mkntfs"):
+            pytest.skip("needs ntfs-3g")
+        subprocess.run(["truncate", "-s", "16M", image], check=True)
+        subprocess.run(["mkntfs", "-qFf", image], check=True, capture_output=True)
+        return self._serve_fuse(["ntfs-3g", "-o", options, image, directory], directory)
+
+    def _serve_fuse(self, argv, directory):
+        directory.mkdir(exist_ok=True)
+        self._servers.append(subprocess.Popen(argv, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+        self._mounted.append(directory)
+        wait_until(lambda: os.path.ismount(directory), f"{argv[0]} to mount")
+        return directory
 
     def unmount(self, directory):
         subprocess.run(["umount", "--lazy", "--no-canonicalize", directory], check=True)

@@ -40,6 +40,11 @@ def describe(top, skip=()):
     return found
 
 
+def bytes_read_so_far():
+    """By this process, and by those of its children that have ended."""
+    return int(Path("/proc/self/io").read_text().split()[1])
+
+
 def fill_plain(top, count=6):
     for number in range(count):
         path = Path(top, f"dir{number % 3}", f"file{number}.txt")

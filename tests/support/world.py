@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import uuid
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -15,8 +16,10 @@ from scheduler.backup.run import Request, run_backup
 from scheduler.config.load import load_config
 from scheduler.devices.claim import claim_devices
 from scheduler.job import Job
+from scheduler.restore.catalog import find_candidates
 from scheduler.restore.restore import Order, restore
 from scheduler.system.files import remove_entry
+from tests.support.repositories import newest_marker, repository_entry, restore_with_restic
 from tests.support.trees import describe, fill_plain
 from tests.support.waiting import processes_naming, wait_until
 
@@ -36,23 +39,32 @@ class Clock:
 
 
 class World:
+    command = BACKUPD
+
     def __init__(self, top, get_servers):
         self.top, self.source, self.state_dir = top, top / "source", top / "state"
         self.config_path = top / "backupd.yaml"
         self.source.mkdir()
         self.clock = Clock()
         self.directories = {}  # Each device's directory, by name.
+        self.repositories = set()  # The names of the devices that restic keeps.
         self.settings = {"sources": [str(self.source)], "devices": [], "state_dir": str(self.state_dir)}
         self.env = {**os.environ, "BACKUPD_CONFIG": str(self.config_path)}
+        self.env["XDG_STATE_HOME"] = str(top / "user-state")
         self._get_servers, self._numbers, self._daemons = get_servers, count(), []
 
     @property
     def servers(self):
         return self._get_servers()
 
-    def add_device(self, kind="local", directory=None, **options):
+    def add_device(self, kind="local", directory=None, is_created=True, **options):
         name = f"d{len(self.directories) + 1}"
-        if kind == "local":
+        if kind.startswith("restic"):
+            home = self.top / name if kind == "restic-local" else self.servers.root / uuid.uuid4().hex
+            self.directories[name] = Path(directory or home)
+            self.repositories.add(name)
+            place = repository_entry(self, kind, self.directories[name], is_created)
+        elif kind == "local":
             self.directories[name] = Path(directory or self.top / name)
             place = {"path": str(self.directories[name])}
         else:
@@ -61,6 +73,13 @@ class World:
             place = self.servers.place(kind, unique)
         self.settings["devices"].append({"name": name, **place, **options})
         return name
+
+    def move_source_behind(self, kind):
+        """The source is then pulled by this kind of far end."""
+        self.source = self.servers.root / uuid.uuid4().hex
+        self.source.mkdir()
+        place = self.servers.place(kind, self.source.name)
+        self.settings["sources"] = [{**place, "store_as": str(self.source)}]
 
     def configure(self, **settings):
         self.settings |= settings
@@ -106,13 +125,18 @@ class World:
             expected[name] = describe(self.source)
         return expected
 
-    def restored(self, device, skip=()):
+    def restored(self, device, skip=(), backup_id=None):
         job, target = self.job(), self.new_directory()
-        result = restore(job, job.device(device), Order(str(target)))
+        result = restore(job, job.device(device), Order(str(target), backup_id=backup_id))
         assert result.damage.listed == []
         found = describe(self.source_in(target), skip)
         remove_entry(bytes(target))
         return found
+
+    def backups_found(self):
+        """Every device and backup that a reader finds, newest first, whatever the state says."""
+        job = self.job()
+        return [(found.device, found.backup) for found in find_candidates(job, job.config.devices)[0]]
 
     def backup_times(self):
         """From the markers themselves."""
@@ -126,14 +150,27 @@ class World:
         }
 
     def marker(self, device):
+        if device in self.repositories:
+            return newest_marker(self.directories[device])
         return json.loads((self.directories[device] / "backupd.json").read_text())
 
-    def stored(self, device, spare=False):
-        """The source's directory in the committed tree, found as RESTORE.txt says."""
-        tree = self.marker(device)["backup"]["tree"]
-        return self.source_in(
-            self.directories[device] / ({"a": "b", "b": "a"}[tree] if spare else tree) / "files"
+    def listed(self, device):
+        """The backups in the marker itself, by id, oldest first."""
+        marker = self.marker(device)
+        return {backup["id"]: backup for backup in (*marker["earlier"], marker["backup"]) if backup}
+
+    def stored(self, device, spare=False, backup_id=None):
+        """The source's directory in a tree, by default the newest backup's, found as RESTORE.txt says."""
+        part = (
+            self.listed(device)[backup_id]
+            if backup_id
+            else self.marker(device)["spare" if spare else "backup"]
         )
+        if device in self.repositories:
+            return self.source_in(
+                restore_with_restic(self.directories[device], part["tree"], self.new_directory())
+            )
+        return self.source_in(self.directories[device] / part["tree"] / "files")
 
     def rsyncs_on(self, device):
         directory = self.directories[device]
@@ -156,11 +193,28 @@ class World:
         assert done.returncode == expect, done.stdout + done.stderr
         return done
 
+    def run_in_terminal(self, *arguments):
+        """The lines that it prints on a terminal of 80 columns."""
+        screen, terminal = os.openpty()
+        env, output = {**self.env, "COLUMNS": "80", "NO_COLOR": "1"}, b""
+        with subprocess.Popen([BACKUPD, *map(str, arguments)], env=env, stdout=terminal) as process:
+            os.close(terminal)
+            with suppress(OSError):  # This is how a terminal tells of the end.
+                while chunk := os.read(screen, 1 << 16):
+                    output += chunk
+        os.close(screen)
+        assert process.returncode == 0
+        return output.decode().splitlines()
+
     def json(self, *arguments, expect=0):
         return json.loads(self.run(*arguments, "--json", expect=expect).stdout)
 
-    def start_daemon(self):
-        self._daemons.append(Daemon(self, self.top / f"daemon-{next(self._numbers)}.log"))
+    def shift_clock(self, seconds):
+        paths = [str(Path(__file__).with_name("clock")), *filter(None, [os.environ.get("PYTHONPATH")])]
+        self.env |= {"PYTHONPATH": os.pathsep.join(paths), "BACKUPD_TEST_CLOCK_SHIFT_S": str(seconds)}
+
+    def start_daemon(self, *options):
+        self._daemons.append(Daemon(self, self.top / f"daemon-{next(self._numbers)}.log", options))
         return self._daemons[-1]
 
     def put_on_path(self, name, script):
@@ -179,10 +233,11 @@ class World:
 
 
 class Daemon:
-    def __init__(self, world, log_path):
+    def __init__(self, world, log_path, options=()):
         self.log_path = log_path
         with open(log_path, "wb") as log:
-            self.process = subprocess.Popen([BACKUPD, "run", "--json"], env=world.env, stdout=log, stderr=log)
+            argv = [BACKUPD, "run", "--json", *options]
+            self.process = subprocess.Popen(argv, env=world.env, stdout=log, stderr=log)
 
     def events(self, name):
         lines = self.log_path.read_text().split("\n")[:-1]

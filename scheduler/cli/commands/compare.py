@@ -1,5 +1,6 @@
 """`backupd compare`: every policy at the same settings."""
 
+import math
 import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -8,13 +9,15 @@ import click
 
 from policies.catalogue import MAX_DEVICES, check_settings
 from policies.model import DAY_S, Settings
-from scheduler.cli.output import json_option, print_json, print_table
+from scheduler.cli.output import json_option, print_json, print_table, print_wrapped
 from scheduler.cli.progress import progress_bar
 from scheduler.cli.study.figures import format_chance, score_as_json, three_digits, unit_for
 from scheduler.cli.study.options import (
     DEFAULT_K,
     Flags,
-    describe_settings,
+    describe_setup,
+    devices_as_json,
+    print_setup,
     schedule_options,
     settings_as_json,
 )
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
     from policies.comparison import Contender
 
 _PLOTTED_KS = (2, 3, 4, 6, 8, 12, 16)
+_PLOTTED_CAPACITIES = (4, 6, 8, 12, 17, 30, 60)
 
 
 @click.command(
@@ -32,6 +36,7 @@ _PLOTTED_KS = (2, 3, 4, 6, 8, 12, 16)
     epilog="""\b
 Examples:
   backupd compare
+  backupd compare --k 2 --max-backups 30 --swap-every 7d
   backupd compare --k 4 --max-interval 7d --horizon 1y
   backupd compare --k 12 --keep 5,4,3,0 --plot compare.svg""",
 )
@@ -41,36 +46,53 @@ Examples:
 def command(config_path: str | None, /, as_json: bool, **given: Any) -> None:
     """Compare every policy at your settings, and price one more device.
 
-    Takes the settings and the number of devices from the config, if there is one; flags override it.
+    Takes the settings and the devices from the config, if there is one; flags override it.
     Every policy is simulated from empty devices and scored by the exposure objective.
     """
     from policies.comparison import compare
     from policies.exposure.score import standard_period_s
 
     flags = Flags(**given)
-    base, configured_k, origin = _configured(config_path)
-    settings, k = flags.over(base), flags.k or configured_k
-    check_settings(settings, k)
-    if flags.k and not flags.keep and k != configured_k:
+    base, configured, origin = _configured(config_path)
+    settings, capacities = flags.over(base), flags.capacities(configured)
+    k, holds_several = len(capacities), max(capacities) > 1
+    check_settings(settings, k, capacities)
+    if not flags.keep and capacities != configured:
         settings = replace(settings, keep=None)
     duration_s = flags.duration_s or standard_period_s(settings)[1]
-    other_ks = {min(k + 1, MAX_DEVICES), *(_PLOTTED_KS if flags.plot else ())}
+    other_ks = {min(k + 1, MAX_DEVICES), *(_PLOTTED_KS if flags.plot and not holds_several else ())}
     with progress_bar() as report:
-        contenders = compare(settings, k, other_ks, duration_s, flags.real_dwell_s, report)
-    caption = describe_settings(settings, flags.real_dwell_s)
+        contenders = compare(
+            settings,
+            k,
+            other_ks,
+            duration_s,
+            flags.real_dwell_s,
+            report,
+            capacities,
+            flags.swap_every_s,
+            other_capacities=_PLOTTED_CAPACITIES if flags.plot and holds_several else (),
+        )
+    flags.warn_of_unused(capacities)
+    caption = describe_setup(settings, capacities, flags.swap_every_s, flags.real_dwell_s)
     if flags.plot:
         _draw(flags.plot, contenders, caption)
     if as_json:
-        header = {"config": origin, "k": k, "days": duration_s / DAY_S}
+        header = {
+            "config": origin,
+            **devices_as_json(settings, capacities, flags.swap_every_s),
+            "days": duration_s / DAY_S,
+        }
         policies = [_as_json(contender, k) for contender in _ranked(contenders)]
         print_json({**header, **settings_as_json(settings, flags.real_dwell_s), "policies": policies})
     else:
-        click.echo(f"{k} devices, {caption}" + (f"\nConfig: {printable(origin)}\n" if origin else "\n"))
+        print_setup(caption, settings, duration_s)
+        click.echo(f"Config: {printable(origin)}\n" if origin else "")
         _print_table(contenders, k)
 
 
-def _configured(path: str | None) -> tuple[Settings, int, str | None]:
-    """The config's settings, k and path, or the defaults if there is none. A bad config is an error."""
+def _configured(path: str | None) -> tuple[Settings, tuple[int, ...], str | None]:
+    """The config's settings, bounds and path, or the defaults if there is none. A bad one is an error."""
     from scheduler.config.load import find_config, load_config
 
     try:
@@ -78,20 +100,27 @@ def _configured(path: str | None) -> tuple[Settings, int, str | None]:
     except UsageError:
         if path or os.environ.get("BACKUPD_CONFIG"):
             raise
-        return Settings(), DEFAULT_K, None
+        return Settings(), (1,) * DEFAULT_K, None
     config = load_config(found)
-    return config.policy, len(config.devices), config.path
+    return config.policy, tuple(device.max_backups or 1 for device in config.devices), config.path
 
 
 def _ranked(contenders: list["Contender"]) -> list["Contender"]:
-    return sorted(contenders, key=lambda it: it.outcome.score.loss_s if it.outcome else float("inf"))
+    return sorted(
+        contenders, key=lambda contender: contender.outcome.score.loss_s if contender.outcome else math.inf
+    )
 
 
 def _draw(path: str, contenders: list["Contender"], caption: str) -> None:
     from scheduler.cli.study.pictures import draw_comparison
 
-    shown = next(it.outcome for it in contenders if it.outcome)
-    draw_comparison(path, {it.label: it.loss_s_by_k for it in contenders}, shown, caption)
+    shown = next(contender.outcome for contender in contenders if contender.outcome)
+    holds_several = max(shown.capacities) > 1
+    losses_s = {
+        contender.label: contender.loss_s_by_capacity if holds_several else contender.loss_s_by_k
+        for contender in contenders
+    }
+    draw_comparison(path, losses_s, shown, caption)
 
 
 def _as_json(contender: "Contender", k: int) -> dict[str, object]:
@@ -107,7 +136,7 @@ def _as_json(contender: "Contender", k: int) -> dict[str, object]:
 
 
 def _print_table(contenders: list["Contender"], k: int) -> None:
-    outcomes = [(it, it.outcome.score) for it in _ranked(contenders) if it.outcome]
+    outcomes = [(entry, entry.outcome.score) for entry in _ranked(contenders) if entry.outcome]
     unit, size_s = unit_for(outcomes[0][1].loss_s * 10)
     rows = [
         [
@@ -119,11 +148,12 @@ def _print_table(contenders: list["Contender"], k: int) -> None:
         ]
         for contender, score in outcomes
     ]
-    header = ["policy", f"loss, {unit}", "no clean backup", "backups a year", f"loss with {k + 1} devices"]
-    print_table(header, rows, right=range(1, 5))
+    upper_header = ["", "loss,", "no clean", "backups", ""]
+    lower_header = ["policy", unit, "backup", "a year", f"loss with {k + 1} devices"]
+    print_table(upper_header, [lower_header, *rows], right=range(1, 5), wraps=False)
     click.echo("\nLoss is the expected time from the last clean backup to the infection.")
     for contender in contenders:
         if contender.outcome is None:
-            click.echo(f"{contender.label} is left out: {contender.obstacle}")
+            print_wrapped(f"{contender.label} is left out: {contender.obstacle}")
         elif contender.label == "calendar":
-            click.echo(f"The rule of {contender.outcome.scheme}.")
+            print_wrapped(f"The rule of {contender.outcome.scheme}.")

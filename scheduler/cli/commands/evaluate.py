@@ -6,6 +6,7 @@ import click
 
 from policies.catalogue import MAX_DEVICES, MIN_DEVICES
 from scheduler.cli.output import json_option, print_json, print_table
+from scheduler.cli.study.options import plot_option
 from scheduler.errors import UsageError
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ _RANKS_WITHOUT_A_PERIOD = 25
 Examples:
   backupd evaluate
   backupd evaluate --k 8 --policy worst-case --json
+  backupd evaluate --k 8 --policy ddpg --plot backups.svg
   backupd evaluate --weights discrepancy-k5.npz""",
 )
 @click.option(
@@ -29,11 +31,15 @@ Examples:
     help="The number of devices. Default: every k that has a shipped scheme.",
 )
 @click.option(
-    "--policy", type=click.Choice(["learned", "greedy", "worst-case"]), default="learned", show_default=True
+    "--policy",
+    type=click.Choice(["learned", "ddpg", "greedy", "worst-case"]),
+    default="learned",
+    show_default=True,
 )
 @click.option("--weights", type=click.Path(), metavar="FILE", help="Evaluate your own trained network.")
+@plot_option("Draw the backups over time for one k, as an SVG or a PNG.")
 @json_option
-def command(k: int | None, policy: str, weights: str | None, as_json: bool) -> None:
+def command(k: int | None, policy: str, weights: str | None, plot: str | None, as_json: bool) -> None:
     """Score a policy by the discrepancy objective, as the paper does.
 
     Takes 250 actions from evenly spread backups. q is k+1 times the largest gap's share of history;
@@ -44,17 +50,30 @@ def command(k: int | None, policy: str, weights: str | None, as_json: bool) -> N
     from policies.discrepancy.schemes import built_in_scheme, load_network
 
     if weights is not None and policy != "learned":
-        raise UsageError(f"the {policy} policy has no weights", "leave out --weights or --policy")
+        has = "uses only the shipped actors" if policy == "ddpg" else "has no weights"
+        raise UsageError(f"the {policy} policy {has}", "leave out --weights or --policy")
     ks = [k] if k else _default_ks(policy, weights)
-    schemes = [built_in_scheme(policy, it) if weights is None else load_network(weights, it) for it in ks]
-    results = [(scheme.description, evaluate(scheme, it)) for scheme, it in zip(schemes, ks, strict=True)]
+    if plot and len(ks) > 1:
+        raise UsageError("--plot draws one number of devices", "add --k, for example: --k 8")
+    results = []
+    for device_count in ks:
+        scheme = (
+            load_network(weights, device_count)
+            if weights is not None
+            else built_in_scheme(policy, device_count)
+        )
+        results.append(evaluate(scheme, device_count))
+    if plot:
+        from scheduler.cli.study.backups_over_time import draw_backups_over_time
+
+        draw_backups_over_time(plot, results[0], scheme.description)
     if as_json:
-        reports = [_report(policy, *result) for result in results]
+        reports = [_report(policy, scheme.description, result) for result in results]
         print_json(reports[0] if len(reports) == 1 else reports)
         return
-    click.echo(f"{policy}: {schemes[0].description}\n")
+    click.echo(f"{policy}: {scheme.description}\n")
     header = ["k", "mean reward", "mean q", "max q", "mean D", "pace", "period", "sequence"]
-    print_table(header, [_row(result) for _, result in results], right=range(7))
+    print_table(header, [_row(result) for result in results], right=range(7))
 
 
 def _default_ks(policy: str, weights: str | None) -> list[int]:
@@ -89,5 +108,7 @@ def _report(policy: str, scheme: str, result: "Evaluation") -> dict[str, object]
         "pace": result.pace,
         "period": len(result.cycle) if result.cycle else None,
         "sequence": result.cycle,
-        "actions": [{"device": d, "step": step} for d, step in zip(result.ranks, result.steps, strict=True)],
+        "actions": [
+            {"device": rank, "step": step} for rank, step in zip(result.ranks, result.steps, strict=True)
+        ],
     }

@@ -3,29 +3,39 @@ from dataclasses import asdict
 
 import click
 
+from policies.model import MOST_BACKUPS
 from scheduler.cli.completing import complete_device
-from scheduler.cli.jobs import config_argument, load_job, tell_of_wait
+from scheduler.cli.jobs import config_argument, load_job
 from scheduler.cli.output import json_option, print_json, print_warning
-from scheduler.cli.progress import progress_bar
-from scheduler.config.load import default_config_path, load_config, parse_config
-from scheduler.config.template import render_config
-from scheduler.devices.claim import Claim, claim_devices, shared_filesystems
-from scheduler.devices.transports.rsync import rsync_version
+from scheduler.cli.setting_up import Options, add_devices, start_job
+from scheduler.config.load import default_config_path
+from scheduler.devices.claim import Claim, shared_filesystems
 from scheduler.errors import UsageError
-from scheduler.job import Job
-from scheduler.system.pulse import Pulse
+from scheduler.rsync.runner import rsync_version
+from scheduler.state import locks
+from scheduler.system.watchdog import StallWatchdog
 from scheduler.text import printable
+
+_USUAL_MAX_BACKUPS = 30
 
 
 @click.command(
-    epilog="\b\nExamples:\n  backupd init --source /home --device /mnt/a/backup --device nas:backup\n"
+    epilog="\b\nExamples:\n  backupd init --source /home --device /mnt/usb/backup\n"
+    "  backupd init --source /home --device /mnt/a/backup --device nas:backup\n"
+    "  backupd init --device /mnt/b/backup\n"
     "  backupd init --replace usb-a"
 )
 @click.option(
-    "--source", "sources", multiple=True, metavar="DIR", help="Write a new config with this source."
+    "--source", "sources", multiple=True, metavar="PATH", help="Write a new config with this source."
 )
 @click.option(
-    "--device", "devices", multiple=True, metavar="PLACE", help="A device for it; give two or more."
+    "--device", "devices", multiple=True, metavar="PLACE", help="A device for it, or one to add to the job."
+)
+@click.option(
+    "--max-backups",
+    type=click.IntRange(1, MOST_BACKUPS),
+    metavar="N",
+    help=f"How many backups each of these devices keeps. Default: {_USUAL_MAX_BACKUPS}.",
 )
 @click.option(
     "--replace",
@@ -33,49 +43,47 @@ from scheduler.text import printable
     multiple=True,
     metavar="NAME",
     shell_complete=complete_device,
-    help="Claim a new disk for a lost one.",
+    help="Take a new disk in place of a lost one.",
 )
+@click.option(
+    "--no-mount", is_flag=True, help="Take a directory although it looks like an empty mount point."
+)
+@click.option("--in-place", is_flag=True, help="Accept `overwrite: in-place` for devices without hard links.")
 @json_option
 def command(
-    sources: tuple[str, ...], devices: tuple[str, ...], replaced: tuple[str, ...], as_json: bool
+    sources: tuple[str, ...],
+    devices: tuple[str, ...],
+    max_backups: int | None,
+    replaced: tuple[str, ...],
+    no_mount: bool,
+    in_place: bool,
+    as_json: bool,
 ) -> None:
-    """Claim the devices, first writing a config if asked.
+    """Prepare the devices, first writing a config if asked.
 
-    Only an empty or new directory is claimed. It is safe to run again, as after adding a device.
+    With --source it writes a new config. --device alone adds a device to the job that exists.
+    Only an empty or new directory is taken. It is safe to run again, as after editing the config.
     """
-    rsync_version(Pulse(60))
-    job = Job(load_config(_write_config(sources, devices, as_json))) if sources or devices else load_job()
-    job.planner.describe()  # Refuses weights or settings that cannot work, before anything is claimed.
-    replacing = {job.device(name).name for name in replaced}
-    with job.writing(tell_of_wait), progress_bar() as report:
-        claims = claim_devices(job, replacing, report)
-    warnings = shared_filesystems(job)
-    if as_json:
-        print_json({"config": job.config.path, "devices": list(map(asdict, claims)), "warnings": warnings})
+    rsync_version(StallWatchdog(60))
+    options = Options(replaced, needs_mount=not no_mount, in_place=in_place, may_ask=not as_json)
+    if not devices and (sources or max_backups):
+        raise UsageError("--source and --max-backups go with --device")
+    if sources:
+        path = os.path.abspath(config_argument() or default_config_path())
+        outcome = start_job(path, sources, devices, max_backups or _USUAL_MAX_BACKUPS, options)
     else:
+        outcome = add_devices(load_job(), devices, max_backups, options)
+    config, claims, warnings = outcome.job.config, outcome.claims, shared_filesystems(outcome.job)
+    if outcome.did and locks.is_locked(config.state_dir, locks.DAEMON):
+        warnings.append("the daemon still has the old config: reload its service, or send it SIGHUP")
+    if as_json:
+        print_json({"config": config.path, "devices": list(map(asdict, claims)), "warnings": warnings})
+    else:
+        if outcome.did:
+            click.echo(f"{outcome.did} {printable(config.path)}")
         _print_claims(claims, warnings)
     if any(claim.result == "refused" for claim in claims):
         raise SystemExit(1)
-
-
-def _write_config(sources: tuple[str, ...], devices: tuple[str, ...], as_json: bool) -> str:
-    if not sources or len(devices) < 2:
-        raise UsageError("a new config needs a --source and two or more --device")
-    path = os.path.abspath(config_argument() or default_config_path())
-    content = render_config(sources, devices).encode()
-    for source in parse_config(content, path).sources:
-        if source.location.transport == "local" and not os.path.isdir(source.location.path):
-            raise UsageError(f"--source {source.location} is not a directory")
-    os.makedirs(os.path.dirname(path), mode=0o755, exist_ok=True)
-    try:
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
-            file.write(content)
-    except FileExistsError as error:
-        hint = "edit it and run `backupd init` alone, or name a new file with -c"
-        raise UsageError(f"{path} exists already", hint) from error
-    if not as_json:
-        click.echo(f"wrote {printable(path)}")
-    return path
 
 
 def _print_claims(claims: list[Claim], warnings: list[str]) -> None:

@@ -1,9 +1,10 @@
 import sys
+from typing import Any
 
 import click
 
-from scheduler.cli.jobs import load_job
 from scheduler.cli.output import json_option, print_json
+from scheduler.cli.reading import from_options, job_to_describe
 from scheduler.errors import UsageError
 from scheduler.monitoring.report.page import gather_report, render_report
 from scheduler.monitoring.status import to_json
@@ -15,8 +16,9 @@ from scheduler.monitoring.status import to_json
 @click.option(
     "-o", "--output", type=click.Path(dir_okay=False), metavar="FILE", help="Default: standard output."
 )
+@from_options
 @json_option
-def command(output: str | None, as_json: bool) -> None:
+def command(output: str | None, as_json: bool, **place: Any) -> None:
     """Write the status, plan and history as one HTML page.
 
     The page needs no other file, no network and no JavaScript. With --json, print its data instead.
@@ -24,8 +26,8 @@ def command(output: str | None, as_json: bool) -> None:
     if as_json and output:
         raise UsageError("--output is for the page, and --json prints to standard output")
     if not as_json and not output and sys.stdout.isatty():
-        raise UsageError("the report is an HTML page", hint="name a file: backupd report -o backups.html")
-    report = gather_report(load_job())
+        raise UsageError("the report is an HTML page", hint="name a file: `backupd report -o backups.html`")
+    report = gather_report(job_to_describe(**place))
     if as_json:
         print_json(to_json(report))
         return

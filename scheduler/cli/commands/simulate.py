@@ -1,17 +1,20 @@
 """`backupd simulate`: the daemon's decisions on a virtual clock."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from policies.model import DAY_S, OBJECTIVES, POLICY_NAMES, Settings
-from scheduler.cli.output import json_option, print_json, print_table
+from policies.model import DAY_S, DISCREPANCY_ONLY, OBJECTIVES, POLICY_NAMES, Settings
+from scheduler.cli.output import json_option, print_json, print_table, print_wrapped
 from scheduler.cli.progress import progress_bar
 from scheduler.cli.study.figures import format_chance, format_span, score_as_json
 from scheduler.cli.study.options import (
     DEFAULT_K,
     Flags,
-    describe_settings,
+    describe_setup,
+    devices_as_json,
+    print_setup,
     schedule_options,
     settings_as_json,
 )
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
     "simulate",
     epilog="""\b
 Examples:
+  backupd simulate --k 1 --max-backups 30 --min-interval 1d
+  backupd simulate --k 3 --max-backups 8 --swap-every 7d
   backupd simulate --k 8 --days 1825 --min-interval 1d --max-interval 1d
   backupd simulate --k 5 --policy hanoi --plot hanoi.svg
   backupd simulate --window 22:00-06:00 --weekdays mon-fri --json""",
@@ -47,12 +52,19 @@ def command(policy: str, objective: str, as_json: bool, **given: Any) -> None:
     flags = Flags(**given)
     settings = _settings(policy, objective, flags)
     duration_s = flags.duration_s or standard_period_s(settings)[1]
+    capacities = flags.capacities((1,) * DEFAULT_K)
     with progress_bar() as report:
-        k = flags.k or DEFAULT_K
         outcome = try_out(
-            settings, k, duration_s, flags.real_dwell_s, lambda done: report("simulating", done, 1)
+            settings,
+            len(capacities),
+            duration_s,
+            flags.real_dwell_s,
+            lambda done: report("simulating", done, 1),
+            capacities,
+            flags.swap_every_s,
         )
-    caption = describe_settings(settings, flags.real_dwell_s)
+    flags.warn_of_unused(capacities)
+    caption = describe_setup(settings, capacities, flags.swap_every_s, flags.real_dwell_s)
     if flags.plot:
         from scheduler.cli.study.pictures import draw_simulation
 
@@ -67,7 +79,7 @@ def _settings(policy: str, objective: str, flags: Flags) -> Settings:
     for flag, value, owner in (("--keep", flags.keep, "calendar"), ("--weights", flags.weights, "learned")):
         if value and policy != owner:
             raise UsageError(f"{flag} is for the {owner} policy, not {policy}", f"add --policy {owner}")
-    if policy == "worst-case" or (objective == "discrepancy" and policy in ("learned", "greedy")):
+    if policy in DISCREPANCY_ONLY or (objective == "discrepancy" and policy in ("learned", "greedy")):
         return flags.over(Settings(policy, "discrepancy", max_interval_s=None))
     return flags.over(Settings(policy))
 
@@ -80,25 +92,39 @@ def _as_json(outcome: "Outcome", flags: Flags) -> dict[str, object]:
         "policy": outcome.settings.name,
         "objective": outcome.settings.objective,
         "scheme": outcome.scheme,
-        "k": outcome.k,
+        **devices_as_json(outcome.settings, outcome.capacities, flags.swap_every_s),
         "days": outcome.duration_s / DAY_S,
         "start_time": iso_time(START),
         **settings_as_json(outcome.settings, flags.real_dwell_s),
         **score_as_json(outcome.score),
-        "backups": [{"at_days": time / DAY_S, "device": device} for time, device in outcome.backups],
+        "backups": [
+            {"at_days": run.time / DAY_S, "device": run.device, "drops": [time / DAY_S for time in run.drops]}
+            for run in outcome.runs
+        ],
     }
 
 
 def _print_summary(outcome: "Outcome", caption: str) -> None:
     score = outcome.score
-    click.echo(f"Policy: {outcome.scheme}\n{outcome.k} devices, {caption}\n")
-    click.echo(f"Expected avoidable loss    {format_span(score.loss_s)}")
+    print_wrapped(f"Policy: {outcome.scheme}")
+    print_setup(caption, outcome.settings, outcome.duration_s)
+    click.echo(f"\nExpected avoidable loss    {format_span(score.loss_s)}")
     click.echo(f"Chance of no clean backup  {format_chance(score.no_clean_backup)}")
     click.echo(f"Backups per year           {score.backups_per_year:,.0f}")
     click.echo(f"Longest interval           {format_duration(score.longest_interval_s)}\n")
-    click.echo(f"After {format_duration(outcome.duration_s)} and {count_of(len(outcome.backups), 'backup')}:")
-    ages_s = {device: outcome.duration_s - time for time, device in outcome.backups}
-    rows = [
-        [str(device), format_duration(ages_s[device])] for device in sorted(ages_s, key=ages_s.__getitem__)
-    ]
-    print_table(["device", "age"], rows, right=(0, 1))
+    click.echo(f"After {format_duration(outcome.duration_s)} and {count_of(len(outcome.runs), 'backup')}:")
+    _print_kept(outcome)
+
+
+def _print_kept(outcome: "Outcome") -> None:
+    dropped = {time for run in outcome.runs for time in run.drops}
+    kept = [run for run in reversed(outcome.runs) if run.time not in dropped]
+    rows = [[str(run.device), format_duration(outcome.duration_s - run.time)] for run in kept]
+    if max(outcome.capacities) == 1:
+        print_table(["device", "age"], rows, right=(0, 1))
+        return
+    for device in range(outcome.k):
+        # No-break spaces keep an age such as "1d 12h" on one line.
+        ages = [age.replace(" ", "\xa0") for place, age in rows if place == str(device)]
+        lines = textwrap.fill(f"device {device}: {', '.join(ages) or 'empty'}", 79, subsequent_indent="  ")
+        click.echo(lines.replace("\xa0", " "))

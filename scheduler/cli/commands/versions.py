@@ -1,50 +1,66 @@
+from typing import Any
+
 import click
 
 from scheduler.cli.output import json_option, print_json, print_table, print_warning
-from scheduler.cli.reading import entry_json, mtime_of, reader_job
+from scheduler.cli.reading import as_in_sources, entry_json, from_options, mtime_of, reader_job
 from scheduler.errors import BackupdError
-from scheduler.formats.listing import Entry, Listing
-from scheduler.restore.catalog import devices_with_backups, manifest_of_device
-from scheduler.restore.selection import stored_paths
-from scheduler.text import format_size, format_time, iso_time, printable
+from scheduler.formats.listing import Entry
+from scheduler.restore.catalog import known_candidates, manifest_of
+from scheduler.restore.selection import look_up, stored_paths
+from scheduler.text import format_minute, format_size, iso_time, printable
 
 
 @click.command(epilog="\b\nExample:\n  backupd versions /home/ann/thesis.tex")
 @click.argument("path")
+@from_options
 @json_option
-def command(path: str, as_json: bool) -> None:
-    """Show one file's versions across all devices, oldest first."""
-    job, (wanted,) = reader_job(), stored_paths([path])
-    parent, found = wanted.rpartition(b"/")[0], []
-    for device in reversed(devices_with_backups(job)):
+def command(path: str, as_json: bool, **place: Any) -> None:
+    """Show one file's versions in all backups, oldest first."""
+    job, found = reader_job(**place), []
+    (wanted,) = stored_paths(as_in_sources(job, [path]))
+    for candidate in reversed(known_candidates(job)):
         try:
-            manifest = manifest_of_device(job, device)
+            manifest = manifest_of(job, candidate)
         except BackupdError as error:
             print_warning(str(error))
             continue
-        entry = Listing(it for it in manifest.directories() if it.path == parent).find(wanted)
-        found.append((device.name, manifest.header.stamp.started, entry))
-    if not any(entry for *_, entry in found):
-        raise BackupdError(f"no backup holds {printable(wanted)}", "give the path as it was on the source")
+        found.append((candidate, next(iter(look_up(manifest, [wanted])), None)))
+    if not any(entry for _, entry in found):
+        raise BackupdError(f"no backup holds {printable(wanted)}", "`backupd find NAME` searches all backups")
     if as_json:
         versions = [
-            {"device": name, "backup_time": iso_time(started), "entry": entry and entry_json(entry)}
-            for name, started, entry in found
+            {
+                "backup": candidate.backup.id,
+                "device": candidate.device.name,
+                "backup_time": iso_time(candidate.backup.stamp.started),
+                "infected": bool(candidate.infection),
+                "entry": entry and entry_json(entry),
+            }
+            for candidate, entry in found
         ]
         print_json({"versions": versions})
-    else:
-        numbers: dict[object, int] = {}
-        rows = [[name, format_time(started), *_cells(entry, numbers)] for name, started, entry in found]
-        print_table(["DEVICE", "BACKUP", "VERSION", "MODIFIED", "SIZE"], rows, right=(4,))
+        return
+    numbers: dict[object, int] = {}
+    rows = [
+        [
+            candidate.device.name,
+            format_minute(candidate.backup.stamp.started),
+            *_cells(entry, numbers),
+            candidate.backup.id + " INFECTED" * bool(candidate.infection),
+        ]
+        for candidate, entry in found
+    ]
+    print_table(["DEVICE", "MADE", "VERSION", "MODIFIED", "SIZE", "BACKUP"], rows, right=(4,))
 
 
 def _cells(entry: Entry | None, numbers: dict[object, int]) -> list[str]:
     """The same content gets the same number."""
     if entry is None:
         return ["absent", "", ""]
-    number = numbers.setdefault((entry.stat.kind, entry.hash, entry.target), len(numbers) + 1)
+    number = numbers.setdefault((entry.kind, entry.hash, entry.target), len(numbers) + 1)
     return [
         str(number),
-        format_time(mtime_of(entry)),
+        format_minute(mtime_of(entry)),
         format_size(entry.stat.size) if entry.stat.is_file else "",
     ]

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from policies.model import DAY_S, Settings
-from scheduler.cli.output import print_json, print_table
+from scheduler.cli.output import print_json, print_table, print_wrapped
 from scheduler.cli.progress import progress_bar
 from scheduler.cli.study.figures import three_digits
 from scheduler.cli.study.options import require_extra
 from scheduler.errors import BackupdError, UsageError
-from scheduler.text import printable
 
 if TYPE_CHECKING:
     from policies.training.exposure.search import Recipe
+    from policies.training.several.search import JointRecipe
 
 _MAX_EFFORT = 100
 _REPORTED_KS = (3, 4, 6, 8, 12, 16)
@@ -36,10 +36,12 @@ def run(seed: int, effort: float, output: str | None, resume: bool, as_json: boo
         return
     click.echo("Expected avoidable loss in days, with one backup a day:")
     rows = [
-        [str(it["k"]), three_digits(it["learned_days"]), three_digits(it["greedy_days"])] for it in results
+        [str(row["k"]), three_digits(row["learned_days"]), three_digits(row["greedy_days"])]
+        for row in results
     ]
     print_table(["k", "trained", "greedy"], rows, right=range(3))
-    click.echo(f"\nWrote {printable(str(path))}. To use it, set policy.weights in the config.")
+    click.echo()
+    print_wrapped(f"Wrote {path}. To use it, set policy.weights in the config.", indent=0)
 
 
 def _train_with_progress(seed: int, effort: float, path: Path, resume: bool) -> dict[str, Any]:
@@ -49,14 +51,20 @@ def _train_with_progress(seed: int, effort: float, path: Path, resume: bool) -> 
     with progress_bar() as show:
 
         def report(recipe: "Recipe", done: int, total: int) -> None:
-            label = "training for k = " + " to ".join(map(str, sorted({recipe.first_k, recipe.last_k})))
+            counts = " to ".join(map(str, sorted({recipe.first_k, recipe.last_k})))
+            announce(f"training for k = {counts}", done, total)
+
+        def report_joint(recipe: "JointRecipe", done: int, total: int) -> None:
+            announce(f"training for {recipe.first_total} to {recipe.last_total} backups in all", done, total)
+
+        def announce(label: str, done: int, total: int) -> None:
             show(label, done, total)
             if not sys.stderr.isatty() and label not in announced:
                 announced.add(label)
                 click.echo(label, err=True)
 
         try:
-            return train(seed, effort, path, resume, report)
+            return train(seed, effort, path, resume, report, report_joint)
         except KeyboardInterrupt:
             hint = "repeat the command with --resume" if checkpoint_path(path).exists() else ""
             raise BackupdError("training was interrupted", hint) from None
@@ -69,4 +77,4 @@ def _daily_losses(k: int, path: Path) -> dict[str, float]:
     daily = Settings(min_interval_s=DAY_S, weights=str(path))
     duration_s = standard_period_s(daily)[1]
     outcomes = {name: try_out(settings_of(name, daily), k, duration_s) for name in ("learned", "greedy")}
-    return {"k": k, **{f"{name}_days": it.score.loss_s / DAY_S for name, it in outcomes.items()}}
+    return {"k": k, **{f"{name}_days": outcome.score.loss_s / DAY_S for name, outcome in outcomes.items()}}

@@ -1,5 +1,6 @@
 """Builds HTML in which every plain string is text."""
 
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -17,8 +18,14 @@ def tag(name: str, *children: str, **attributes: str) -> Html:
         for key, value in attributes.items()
         if value
     )
-    content = "".join(it if isinstance(it, Html) else escape(printable(it)) for it in children)
+    content = "".join(child if isinstance(child, Html) else escape(printable(child)) for child in children)
     return Html(f"<{name}{pairs}>{content}</{name}>")
+
+
+def prose(text: str) -> list[str]:
+    """The parts of a message, with what stands in backticks set as code."""
+    parts = re.split(r"`([^`]+)`", text)
+    return [tag("code", part) if index % 2 else part for index, part in enumerate(parts)]
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Html:

@@ -5,7 +5,7 @@ import pytest
 
 from policies.discrepancy import make_policy
 from policies.discrepancy.evaluation import evaluate
-from policies.discrepancy.schemes import built_in_scheme, shipped_weights
+from policies.discrepancy.schemes import built_in_scheme, shipped_actor, shipped_weights
 from policies.model import DAY_S, Decision, History, PolicyError, Settings, Slot
 from policies.planner import Planner
 from policies.weights import load_weights, save_weights
@@ -22,7 +22,8 @@ def day(number):
 
 
 def history_of(*days, absent=(), held=()):
-    slots = [Slot(None if it is None else day(it), i not in absent, i in held) for i, it in enumerate(days)]
+    times = [None if number is None else day(number) for number in days]
+    slots = [Slot(time, device not in absent, device in held) for device, time in enumerate(times)]
     return History(tuple(slots), day(1))
 
 
@@ -40,7 +41,10 @@ def mean_q(states):
     return np.mean([(len(days) + 1) * np.diff(days, prepend=0).max() / days[-1] for days in states])
 
 
-@pytest.mark.parametrize(("name", "k"), [("learned", 2), ("learned", 7), ("worst-case", 9), ("greedy", 24)])
+@pytest.mark.parametrize(
+    ("name", "k"),
+    [("learned", 2), ("learned", 7), ("ddpg", 2), ("ddpg", 11), ("worst-case", 9), ("greedy", 24)],
+)
 def test_without_max_interval_the_schedule_is_the_evaluations(name, k):
     states = list(play(replace(EXACT, name=name), k, 4 * k))[k - 1 :]
     expected = evaluate(built_in_scheme(name, k), k)
@@ -92,15 +96,15 @@ def test_held_and_absent_devices_are_passed_over(obstacles, device, attach):
     assert (decision.device, decision.attach) == (device, attach)
 
 
-@pytest.mark.parametrize("name", ["learned", "greedy", "worst-case"])
+@pytest.mark.parametrize("name", ["learned", "ddpg", "greedy", "worst-case"])
 @pytest.mark.parametrize("settings", [EXACT, FRESH])
 def test_any_history_gets_a_writable_device_in_time(name, settings):
     policy, rng = make_policy(replace(settings, name=name), 6), np.random.default_rng(0)
     for _ in range(200):
         days = [None if rng.random() < 0.2 else int(rng.integers(1, 30)) for _ in range(6)]
-        absent = [i for i in range(6) if days[i] is None or rng.random() < 0.3]
-        held = [i for i in range(6) if rng.random() < 0.3]
-        newest = max(it or 0 for it in days)
+        absent = [device for device in range(6) if days[device] is None or rng.random() < 0.3]
+        held = [device for device in range(6) if rng.random() < 0.3]
+        newest = max(number or 0 for number in days)
 
         decision = policy.decide(history_of(*days, absent=absent, held=held), day(newest))
 
@@ -123,9 +127,10 @@ def test_fresh_copy_leaves_the_schedule_of_the_other_devices_exact(name, k):
 
 
 @pytest.mark.parametrize("max_interval_s", [DAY_S, 2 * DAY_S])
-def test_late_runs_do_not_spoil_the_spread_beside_a_fresh_copy(max_interval_s):
-    rng = np.random.default_rng(0)
-    states = list(play(replace(FRESH, max_interval_s=max_interval_s), 8, 600, lambda: rng.uniform(0, 60)))
+@pytest.mark.parametrize("name", ["learned", "ddpg"])
+def test_late_runs_do_not_spoil_the_spread_beside_a_fresh_copy(name, max_interval_s):
+    rng, settings = np.random.default_rng(0), replace(FRESH, name=name, max_interval_s=max_interval_s)
+    states = list(play(settings, 8, 600, lambda: rng.uniform(0, 60)))
 
     assert mean_q(sorted({tuple(days[:-1]) for days in states[30:]})) < 1.5
 
@@ -141,6 +146,7 @@ def test_absent_fresh_copy_costs_the_backup_that_is_missed_least():
     [
         (EXACT, 20, "value network for k=20"),
         (FRESH, 21, "value network for k=20, beside a fresh copy"),
+        (replace(FRESH, name="ddpg"), 21, "DDPG actor for k=20, beside a fresh copy"),
         (EXACT, 21, "smallest-gap rule for k=21 (networks are shipped up to k=20)"),
         (replace(EXACT, name="worst-case"), 11, "worst-case scheme of Bar-On et al. for k=11"),
     ],
@@ -170,11 +176,27 @@ def test_own_weights_decide(tmp_path):
     assert policy.describe() == f"discrepancy: DDPG actor for k=3 from {tmp_path}/own.npz"
 
 
+def test_actor_gives_the_step_and_a_second_choice_has_its_own(tmp_path):
+    arrays, record = load_weights(shipped_actor(3), "discrepancy")
+    # The scores prefer rank 1. The sigmoids are 1/2 and 3/4, for waits of 1.5 and 1.75 largest gaps.
+    arrays |= {"weight2": np.zeros((64, 4)), "bias2": np.array([0, 1, 0, np.log(3)])}
+    save_weights(tmp_path / "own.npz", {**arrays, "wait_range": np.array([1.0, 2.0])}, record)
+    policy = make_policy(replace(EXACT, weights=str(tmp_path / "own.npz")), 3)
+
+    first = policy.decide(history_of(4, 6, 10), day(10))
+    second = policy.decide(history_of(4, 6, 10, held=[1]), day(10))
+
+    assert (first.device, first.due_at) == (1, pytest.approx(day(17), abs=1))
+    assert (second.device, second.due_at) == (0, pytest.approx(day(16), abs=1))
+
+
 @pytest.mark.parametrize(
     ("settings", "k", "message", "hint"),
     [
         (FRESH, 2, "at least 3 devices when max_interval is set", "leave schedule.max_interval unset"),
         (replace(EXACT, name="worst-case"), 12, "known for 2 to 11 devices, not 12", "the learned policy"),
+        (replace(EXACT, name="ddpg"), 21, "actors for 2 to 20 devices, not 21", "the learned policy"),
+        (replace(FRESH, name="ddpg"), 22, "actors for 2 to 20 devices, not 21", "fresh copy, so k is 21"),
         (replace(EXACT, weights=str(shipped_weights(5))), 4, "for k = 5, not 4", "backupd train"),
         (replace(FRESH, weights=str(shipped_weights(5))), 5, "for k = 5, not 4", "fresh copy, so k is 4"),
     ],

@@ -4,6 +4,7 @@ import pytest
 from policies.discrepancy.evaluation import evaluate, find_cycle
 from policies.discrepancy.greedy import Greedy
 from policies.discrepancy.process import advance, balanced_steps, discrepancy, even_gaps, random_gaps, reward
+from policies.discrepancy.timeline import Timeline, timeline_of
 
 
 @pytest.mark.parametrize("k", [2, 3, 8, 64])
@@ -44,6 +45,15 @@ def test_evaluation_of_a_scheme_known_by_hand():
     assert (result.mean_step, result.pace) == pytest.approx(((3 / 2 + 4 / 3) / 2, np.log(4)))
     assert result.mean_reward == pytest.approx((5 / 3 + 5) / 2)
     assert (result.cycle, len(result.steps)) == ((0, 1), 250)
+
+
+def test_timeline_of_actions_known_by_hand():
+    assert timeline_of(4, ranks=[0, 1], steps=[1.5, 4 / 3]) == Timeline(
+        backup_times=[0.25, 0.5, 0.75, 1.0, 1.5, 2.0],
+        overwritten_at={0.25: 1.5, 0.75: 2.0},
+        action_times=[1.5, 2.0],
+        q=pytest.approx([5 / 3, 5 / 4]),
+    )
 
 
 def test_pace_exposes_a_policy_that_stands_still():

@@ -1,11 +1,21 @@
+import json
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 
 from policies.discrepancy.evaluation import MIN_PACE, evaluate, recovered_mean_q, roll_out
 from policies.discrepancy.process import discrepancy, disturb, random_gaps
-from policies.discrepancy.schemes import SHIPPED_KS, built_in_scheme, load_network, shipped_weights
+from policies.discrepancy.schemes import (
+    SHIPPED_KS,
+    built_in_scheme,
+    load_network,
+    shipped_actor,
+    shipped_weights,
+)
 from policies.discrepancy.worst_case import SEQUENCES, orbit
 from policies.model import PolicyError
+from policies.training.discrepancy.recipes import RECIPES
 from policies.weights import load_weights, save_weights
 
 # From the tables of Debus, Müller and Böttinger, for k = 2 upwards.
@@ -24,17 +34,32 @@ def test_shipped_network_matches_or_beats_the_paper_and_greedy(k):
 
 
 @pytest.mark.parametrize("k", SHIPPED_KS)
-def test_shipped_network_has_a_true_record(k):
-    _, record = load_weights(shipped_weights(k), "discrepancy", k)
+def test_shipped_actor_matches_or_beats_the_paper(k):
+    scheme = built_in_scheme("ddpg", k)
+    result = evaluate(scheme, k)
 
-    assert record["command"] == f"backupd train --objective discrepancy --k {k} --recipe value --seed 0"
-    measured = evaluate(built_in_scheme("learned", k), k).mean_q
+    assert scheme.description == "DDPG actor"
+    assert result.pace >= MIN_PACE
+    assert result.mean_q <= (PAPER_MEAN_Q[k - 2] + 0.002 if k < 11 else 1.45)
+
+
+@pytest.mark.parametrize("k", SHIPPED_KS)
+@pytest.mark.parametrize(
+    ("name", "file_for", "recipe"), [("learned", shipped_weights, "value"), ("ddpg", shipped_actor, "actor")]
+)
+def test_shipped_network_has_a_true_record(name, file_for, recipe, k):
+    _, record = load_weights(file_for(k), "discrepancy", k)
+
+    assert record["command"] == f"backupd train --objective discrepancy --k {k} --recipe {recipe} --seed 0"
+    assert record["settings"] == json.loads(json.dumps(asdict(RECIPES[recipe])))
+    measured = evaluate(built_in_scheme(name, k), k).mean_q
     assert record["best"]["mean_q"] == pytest.approx(measured, abs=0.002)
 
 
 @pytest.mark.parametrize("k", SHIPPED_KS)
-def test_shipped_network_recovers_from_random_states_and_wrong_waits(k):
-    scheme, rng = built_in_scheme("learned", k), np.random.default_rng(100 + k)
+@pytest.mark.parametrize("name", ["learned", "ddpg"])
+def test_shipped_network_recovers_from_random_states_and_wrong_waits(name, k):
+    scheme, rng = built_in_scheme(name, k), np.random.default_rng(100 + k)
     starts = random_gaps(k, 20, rng)
     disturbed = roll_out(scheme, starts, 30, lambda steps: disturb(steps, 0.2, rng)).gaps[-1]
 
@@ -87,6 +112,8 @@ def test_shipped_worst_case_steps_are_what_the_solver_finds(k):
         (lambda arrays: arrays.update(weight1=np.zeros((3, 3))), "layer 1 has the wrong shape"),
         (lambda arrays: arrays.update(weight2=np.zeros((64, 2)), bias2=np.zeros(2)), "has 2 outputs, not 1"),
         (lambda arrays: arrays.update(step_range=np.array([0.5, 2])), "steps are not between 1 and 2"),
+        (lambda arrays: arrays.update(wait_range=np.array([0, 2])), "waits are not a range of positive"),
+        (lambda arrays: arrays.update(wait_range=np.array([1, 2])), "has 1 outputs, not 6"),
     ],
 )
 def test_arrays_that_are_no_network_are_refused(tmp_path, change, cause):

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from policies.discrepancy.evaluation import MIN_PACE, evaluate
+from policies.discrepancy.networks import network_from_arrays
+from policies.discrepancy.process import random_gaps
 from policies.discrepancy.schemes import built_in_scheme, load_network
 from policies.model import PolicyError
 from policies.weights import load_weights
@@ -9,8 +11,11 @@ from policies.weights import load_weights
 pytest.importorskip("torch", reason="needs the train extra")
 
 from policies.training.discrepancy.ddpg import Ddpg, ReplayBuffer
-from policies.training.discrepancy.recipes import DdpgRecipe
+from policies.training.discrepancy.rankwise_ddpg import RankwiseDdpg
+from policies.training.discrepancy.recipes import DdpgRecipe, RankwiseRecipe
 from policies.training.discrepancy.run import Training, checkpoint_path, train
+
+pytestmark = pytest.mark.long
 
 
 def interrupt(done, total, best):
@@ -27,6 +32,30 @@ def test_short_ddpg_training_improves_the_policy(tmp_path):
     assert result.mean_q == pytest.approx(record["best"]["mean_q"])
 
 
+def test_short_actor_training_learns_the_ranks_and_the_steps(tmp_path):
+    record = train(Training(5, "actor", seed=0, rounds=3), tmp_path / "own.npz")
+
+    result = evaluate(load_network(tmp_path / "own.npz", 5), 5)
+    assert record["method"] == "DDPG"
+    assert result.pace >= MIN_PACE
+    # The best known scheme has a mean q of 1.471.
+    assert result.mean_q < 1.5
+    assert record["untrained"]["mean_q"] > 1.8
+
+
+@pytest.mark.parametrize("k", [2, 7])
+def test_daemon_runs_the_actor_that_torch_trained(k):
+    learner = RankwiseDdpg(k, RankwiseRecipe(ticks_per_round=20), np.random.default_rng(0))
+    learner.train_round(0)
+    gaps = random_gaps(k, 50, np.random.default_rng(1))
+    log_chances, waits = (output.detach().numpy() for output in learner.actor(gaps))
+
+    for scheme in (network_from_arrays(learner.arrays(), k), learner.scheme):
+        costs, steps = scheme.weigh(gaps)
+        assert steps == pytest.approx(1 + waits, abs=1e-5)
+        assert costs - costs[:, :1] == pytest.approx(log_chances[:, :1] - log_chances, abs=1e-4)
+
+
 def test_short_value_iteration_beats_greedy(tmp_path):
     train(Training(7, "value", seed=0, rounds=2), tmp_path / "own.npz")
 
@@ -34,7 +63,7 @@ def test_short_value_iteration_beats_greedy(tmp_path):
     assert trained_q < evaluate(built_in_scheme("greedy", 7), 7).mean_q - 0.005
 
 
-@pytest.mark.parametrize("recipe", ["fast", "value"])
+@pytest.mark.parametrize("recipe", ["fast", "actor", "value"])
 def test_resumed_training_ends_like_an_unbroken_one(tmp_path, recipe):
     training, rounds_done = Training(9, recipe, seed=3, rounds=2), []
     train(training, tmp_path / "unbroken.npz")

@@ -15,7 +15,7 @@
   ansible.builtin.command: /usr/local/bin/backupd -c {{ backupd_config }} status --json
   register: backupd_status
   changed_when: false
-  when: backupd_claim_devices
+  when: backupd_claim_devices | bool # A value from -e or an INI inventory may be text.
 
 - name: Claim the new devices of {{ backupd_name }}
   ansible.builtin.command: /usr/local/bin/backupd -c {{ backupd_config }} init --json

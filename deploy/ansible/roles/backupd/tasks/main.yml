@@ -2,9 +2,12 @@
   ansible.builtin.assert:
     that:
       - backupd_state in ["present", "absent"]
+      - backupd_claim_devices | string | lower in ["true", "false", "yes", "no", "on", "off", "1", "0"]
       - backupd_jobs is mapping
       - backupd_jobs | reject("match", "[A-Za-z0-9][A-Za-z0-9_.-]*$") | list == []
-    fail_msg: backupd_state is present or absent; backupd_jobs maps names (letters, digits, _ . -) to configs
+    fail_msg: >-
+      backupd_state is present or absent; backupd_claim_devices is true or false;
+      backupd_jobs maps names (letters, digits, _ . -) to configs
     quiet: true
 
 - name: Install system packages
@@ -15,6 +18,7 @@
 - name: Install, upgrade or remove the program
   ansible.builtin.include_tasks: program.yml
   when: not ansible_check_mode
+  tags: backupd_program
 
 - name: Set up each job
   ansible.builtin.include_tasks: job.yml

@@ -1,0 +1,1 @@
+"""Keeps backups as ordinary snapshots in a restic repository. See docs/format.md."""

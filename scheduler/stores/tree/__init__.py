@@ -1,0 +1,1 @@
+"""A store of plain file trees that share their unchanged files by hard link."""
