@@ -113,10 +113,15 @@ def restore_with_restic(directory, name, target):
     return target
 
 
+def locks_in(directory):
+    """A restic that is killed while it writes a lock leaves a temporary file, which locks nothing."""
+    return {path for path in directory.glob("locks/*") if "-tmp-" not in path.name}
+
+
 def start_stuck_restic(directory):
     """It holds a lock until it is killed."""
-    before = set(directory.glob("locks/*"))
+    before = locks_in(directory)
     argv = ["restic", "--no-cache", "-q", "backup", "--stdin"]
     process = subprocess.Popen(argv, env=restic_environment(directory), stdin=subprocess.PIPE)
-    wait_until(lambda: [p for p in set(directory.glob("locks/*")) - before if len(p.name) == 64], "its lock")
+    wait_until(lambda: locks_in(directory) - before, "its lock")
     return process

@@ -14,6 +14,7 @@ from tests.support.repositories import (
     KEYS,
     LOGIN,
     PASSWORD,
+    locks_in,
     restic,
     snapshots,
     start_stuck_restic,
@@ -150,7 +151,7 @@ def test_the_stale_lock_of_another_restic_is_left_alone_and_warned_of_if_it_last
     back_up_files(world, 10, 20)
     with start_stuck_restic(directory := world.directories["d1"]) as other:
         other.kill()
-    (lock,) = directory.glob("locks/*")
+    (lock,) = locks_in(directory)
     back_up_files(world, 30)
     assert lock.exists()
     assert "locked" in world.job().state.device_use.get("d1").backlog
@@ -174,14 +175,14 @@ def test_our_own_stale_lock_is_cleared(world):
     directory = world.directories["d1"]
     (world.source / "slow").write_bytes(os.urandom(3_000_000))
     with subprocess.Popen([world.command, "backup"], env=world.env) as backup:
-        wait_until(lambda: [path for path in directory.glob("locks/*") if len(path.name) == 64], "the lock")
+        wait_until(lambda: locks_in(directory), "the lock")
         backup.kill()
     pids = list(filter(None, map(Path.read_text, world.state_dir.glob("restic/*/processes/*"))))
     wait_until(lambda: not any(os.path.exists(f"/proc/{pid}") for pid in pids), "restic to die")
-    assert list(directory.glob("locks/*"))
+    assert locks_in(directory)
     (world.source / "slow").unlink()
     world.backup("d1")
-    assert list(directory.glob("locks/*")) == []
+    assert not locks_in(directory)
 
 
 @pytest.mark.long
