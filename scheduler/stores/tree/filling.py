@@ -25,6 +25,7 @@ from scheduler.system.files import open_regular
 from scheduler.text import printable
 
 _LARGEST_RETRIED_BYTES = 256 << 20  # A larger file would only change again.
+_FILES_WORTH_A_SHORT_CUT = 64  # For fewer, the time that it saves cannot be felt.
 
 
 class Filling:
@@ -110,6 +111,9 @@ class Filling:
         if count := len(self._plan.to_copy):
             self._log(self._plan.to_copy)
             self._watchdog.step("copying", count)
+            if count >= _FILES_WORTH_A_SHORT_CUT:
+                self._copy_plain_files()
+        if self._plan.to_copy:
             # This spares a far end one call. Here, most directories need no rsync at all.
             self._sender.send_files(() if self._transport.is_local else self._pending_directories())
         if self._sender.reports_in_doubt:
@@ -117,6 +121,13 @@ class Filling:
         if self._sender.was_cut_short:
             self._sender.was_cut_short = False
             self._copy()
+
+    def _copy_plain_files(self) -> None:
+        plan, locate = self._plan, self._scan.roots.locate
+        for entry, digest in self._transport.copy_plain_files(self._tree, plan.to_copy, locate):
+            self._sender.accept([entry], digest)
+            plan.reset_directory_time(entry.directory.path)
+            self._watchdog.beat(1)
 
     def _find_discarded(self) -> None:
         """After a read error rsync reports a file as sent, though the receiver dropped it or kept a part."""

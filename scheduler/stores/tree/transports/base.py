@@ -8,7 +8,7 @@ import copy
 import os
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Self
 
@@ -156,6 +156,15 @@ class Transport(ABC):
     def make_plain_directories(self, tree: str, directories: Iterable[Entry]) -> list[bytes]:
         """Like `set_times`, for the owners and modes too of directories that have no other attributes."""
         return []
+
+    def copy_plain_files(
+        self, tree: str, entries: Iterable[Entry], locate: Callable[[bytes], bytes]
+    ) -> Iterator[tuple[Entry, bytes]]:
+        """Copy those that need no rsync, making their parents, and yield each with its hash.
+
+        `locate` tells where a listed path lies on this machine.
+        """
+        return iter(())
 
     def move_directories(self, tree: str, moves: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
         """Rename directories to paths that are free, making their parents. Return those that were moved."""

@@ -21,6 +21,7 @@ from scheduler.rsync.complaints import failure
 from scheduler.stores.space import FreeSpace
 from scheduler.stores.tree.layout import BY_DATE_NAME, LATEST_NAME, files_of, is_tree_name, manifest_of
 from scheduler.stores.tree.transports.base import Link, LockResult, OnEntry, Transport, TreeParts
+from scheduler.stores.tree.transports.plain_files import copy_plain_file, looks_plain
 from scheduler.system.files import (
     OPEN_DIRECTORY,
     Cursor,
@@ -258,6 +259,22 @@ class LocalTransport(Transport):
                         os.utime(fd, ns=(row.mtime_ns,) * 2)
                         done.append(entry.path)
         return done
+
+    def copy_plain_files(
+        self, tree: str, entries: Iterable[Entry], locate: Callable[[bytes], bytes]
+    ) -> Iterator[tuple[Entry, bytes]]:
+        keeps, top = self.abilities.keeps, os.fsencode("/" + tree)
+        if keeps.fake_super or not keeps.modes or keeps.hash != "xxh128" or self.device.bandwidth_limit:
+            return
+        with self._cursor(create=True) as cursor:
+            for entry in filter(looks_plain, entries):
+                self.watchdog.beat()
+                try:
+                    make_writable(dir_fd := cursor.open(top + entry.directory.path))
+                except OSError:
+                    continue  # rsync will then try, and will name the cause if it fails too.
+                if digest := copy_plain_file(entry, locate(entry.path), dir_fd, keeps.owners):
+                    yield entry, digest
 
     def move_directories(self, tree: str, moves: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
         top, done = os.fsencode("/" + tree), {}
