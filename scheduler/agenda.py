@@ -3,7 +3,9 @@
 Only a job with `wait_for` also looks at the power supply or the network, and only when something is due.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+
+from msgspec import Struct, structs
 
 from policies.model import Decision
 from scheduler.config.model import Device
@@ -16,16 +18,14 @@ _FIRST_RETRY_S = 60.0
 _LONGEST_RETRY_S = 3600.0
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(Struct, frozen=True):
     kind: RunKind
     due_at: float
     device: str
     reason: str
 
 
-@dataclass(frozen=True)
-class Wait:
+class Wait(Struct, frozen=True):
     """Why a backup that is due does not start yet."""
 
     wanted: str  # Such as "mains power".
@@ -102,7 +102,7 @@ def next_task(job: Job) -> Task | None:
     if decision.device is not None and job.state.suspicion.get() is None:
         backup = Task("backup", decision.due_at, job.config.devices[decision.device].name, decision.reason)
         if wait := wait_before(job, decision):
-            backup = replace(backup, due_at=wait.until, reason=str(wait))
+            backup = structs.replace(backup, due_at=wait.until, reason=str(wait))
         if backup.due_at <= job.clock() and not _is_starving(job, tasks, now):
             return backup
         tasks.append(backup)

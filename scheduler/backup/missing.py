@@ -130,9 +130,7 @@ def _is_excluded_now(scan: Scan, path: bytes) -> bool:
 
 
 def _part_of(manifest: Manifest | None, directories: set[bytes]) -> Listing:
-    """The manifest is not read if no directory is asked for."""
-    found = manifest.directories() if manifest and directories else ()
-    return Listing(directory for directory in found if directory.path in directories)
+    return manifest.part(directories) if manifest else Listing()
 
 
 def _some(examples: list[str]) -> str:

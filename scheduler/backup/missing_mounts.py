@@ -1,7 +1,7 @@
 """Finds the filesystems that were mounted in the sources at the last backup, and are not now."""
 
 from scheduler.findings import Findings, Trouble
-from scheduler.formats.listing import Listing, is_within, parents_of, stored_path
+from scheduler.formats.listing import is_within, parents_of, stored_path
 from scheduler.formats.manifest import Manifest
 from scheduler.sources.scan import Scan
 
@@ -49,7 +49,7 @@ def _uncovered_at_far_ends(scan: Scan, last: Manifest) -> list[bytes]:
     if not empty:
         return []
     needed = empty | {path.rpartition(b"/")[0] for path in empty}
-    old = Listing(directory for directory in last.directories() if directory.path in needed)
+    old = last.part(needed)
     emptied = sorted(path for path in empty if path in old.directories and old.directories[path].names)
     return [
         was.path

@@ -72,7 +72,7 @@ def main() -> None:
     # The policies' matrices are tiny: a thread pool would only cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Searching the objects of the imports for cycles, on the way in and out, is a tenth of a short command.
-    gc.set_threshold(50_000)
+    gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     try:
         cli(prog_name="backupd")

@@ -7,7 +7,7 @@ import json
 import operator
 import stat
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import BinaryIO
 
 import msgspec
@@ -44,6 +44,13 @@ class Header(Struct, frozen=True):
     users: dict[str, int] = field(default_factory=dict)  # The owners of local sources' files, by name.
     groups: dict[str, int] = field(default_factory=dict)
     pulled: tuple[str, ...] = ()  # The sources on other machines, to which those names do not apply.
+
+
+class _Names(Struct, array_like=True, gc=False):
+    """The first fields of a Directory."""
+
+    path: bytes
+    names: bytes
 
 
 def write_manifest(file: BinaryIO, header: Header, listing: Listing) -> None:
@@ -100,6 +107,23 @@ class Manifest:
             yield directory
         if entries != self.header.entries:
             raise Damaged("the manifest is cut short")
+
+    def directories_where(self, is_wanted: Callable[[bytes, bytes], object]) -> Iterator[Directory]:
+        """Those that are wanted for their path and their joined names. The others are hardly decoded.
+
+        Only for a manifest that has passed `checked_directories` before.
+        """
+        if self._is_format_1:
+            yield from (one for one in self.directories() if is_wanted(one.path, one.names))
+            return
+        decode_names = msgspec.msgpack.Decoder(_Names).decode
+        for frame in itertools.islice(self._frames(), 1, None):
+            if is_wanted((found := decode_names(frame)).path, found.names):
+                yield msgspec.msgpack.decode(frame, type=Directory)
+
+    def part(self, paths: Collection[bytes]) -> Listing:
+        """Just these directories. The file is not read if none is asked for."""
+        return Listing(self.directories_where(lambda path, _: path in paths) if paths else ())
 
     def checked_directories(self) -> Iterator[Directory]:
         """Proven, as they come, to form a tree in which no path leads outside or through a symlink."""

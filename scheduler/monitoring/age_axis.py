@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from policies.model import DAY_S
 
@@ -11,8 +12,7 @@ _TICKS_S |= {"6mo": 182 * DAY_S, "2y": 730 * DAY_S, "10y": 3650 * DAY_S}
 _LEAST_TICK_GAP = 12.0
 
 
-@dataclass(frozen=True)
-class AgeAxis:
+class AgeAxis(Struct, frozen=True):
     """Logarithmic beyond `unit_s`, from 0 (now) to 100 (`span_s` ago)."""
 
     unit_s: float

@@ -3,9 +3,10 @@
 import os
 import shlex
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import takewhile
 from typing import Literal
+
+from msgspec import Struct
 
 from policies.model import DAY_S, Decision
 from scheduler.findings import Trouble
@@ -50,8 +51,7 @@ _USUAL_TURN_S = 8 * DAY_S  # Disks that take turns are mostly swapped weekly.
 _LEAST_ROOM_FOR_STATE = 256_000
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(Struct, frozen=True):
     kind: ProblemKind
     severity: Health
     message: str

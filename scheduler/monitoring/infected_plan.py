@@ -1,6 +1,6 @@
 """Corrects the policy's plan for the infected backups, which go first but of which a policy knows nothing."""
 
-from dataclasses import replace
+from msgspec.structs import replace
 
 from scheduler.job import Job
 from scheduler.monitoring.plan import Dropped, Planned, coming_plan

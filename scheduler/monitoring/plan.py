@@ -1,7 +1,9 @@
 """The coming decisions, with the devices and backups named."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+
+from msgspec import Struct
 
 from policies.model import Decision
 from scheduler.agenda import wait_before
@@ -10,14 +12,12 @@ from scheduler.retention.history import history_of
 from scheduler.retention.inventory import Inventory
 
 
-@dataclass(frozen=True)
-class Dropped:
+class Dropped(Struct, frozen=True):
     id: str | None  # None: it has not been made yet.
     time: float
 
 
-@dataclass(frozen=True)
-class Planned:
+class Planned(Struct, frozen=True):
     device: str | None
     time: float
     reason: str

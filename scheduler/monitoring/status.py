@@ -1,8 +1,9 @@
 """The job's status as data. Text, JSON, metrics and the report are all made from it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
+
+from msgspec import Struct, structs
 
 from policies.model import DAY_S, Decision
 from scheduler.formats.limits import describe_limits
@@ -44,8 +45,7 @@ _TIME_FIELDS = {
 }
 
 
-@dataclass(frozen=True)
-class BackupStatus:
+class BackupStatus(Struct, frozen=True):
     id: str
     device: str
     time: float
@@ -61,8 +61,7 @@ class BackupStatus:
     infected_reason: str | None = None
 
 
-@dataclass(frozen=True)
-class DeviceStatus:
+class DeviceStatus(Struct, frozen=True):
     """The fields that speak of one backup speak of the newest."""
 
     name: str
@@ -89,8 +88,7 @@ class DeviceStatus:
     infected_backups: int = 0
 
 
-@dataclass(frozen=True)
-class Scenario:
+class Scenario(Struct, frozen=True):
     """What a restore would give if the infection were this old."""
 
     infected_ago: str
@@ -102,8 +100,7 @@ class Scenario:
     backup: str | None = None
 
 
-@dataclass(frozen=True)
-class Status:
+class Status(Struct, frozen=True):
     time: float
     config: str
     health: Health
@@ -214,8 +211,8 @@ def backup_status(known: KnownBackup, unique_bytes: int | None) -> BackupStatus:
 
 def to_json(value: Any) -> Any:
     """Plain values, with every point in time as ISO 8601."""
-    if isinstance(value, Run):
-        value = {name: getattr(value, name) for name in value.__struct_fields__}
+    if isinstance(value, Struct):
+        value = structs.asdict(value)
     elif hasattr(value, "__dataclass_fields__"):
         value = vars(value)
     if isinstance(value, dict):

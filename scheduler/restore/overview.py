@@ -1,8 +1,9 @@
 """Every backup of a job, as `backupd list` shows them."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
+
+from msgspec.structs import replace
 
 from scheduler.config.model import Device
 from scheduler.errors import BackupdError

@@ -3,10 +3,10 @@
 import fnmatch
 import os
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 
-from scheduler.formats.listing import Directory, Entry
+from scheduler.formats.listing import Entry
 from scheduler.formats.manifest import Manifest
 from scheduler.restore.catalog import Candidate
 
@@ -31,21 +31,18 @@ class Search:
             start = ".*/" if self._is_of_path and not pattern.startswith("/") else ""
             wanted = f"{start}(?:{fnmatch.translate(pattern)}|{re.escape(pattern)}\\Z)"
         self._pattern = re.compile(wanted, re.IGNORECASE | re.DOTALL)
-        self._known: dict[tuple[bytes, bytes], list[int]] = {}  # Most directories recur in every backup.
+        self._matching = cache(self._find_matching)  # Most directories recur in every backup.
 
     def look_in(self, candidate: Candidate, manifest: Manifest) -> None:
         """The backups must come newest first."""
-        for directory in manifest.directories():
-            if (indices := self._known.get(key := (directory.path, directory.names))) is None:
-                indices = self._known[key] = list(self._matching(directory))
-            for entry in map(directory.entry, indices):
+        for directory in manifest.directories_where(self._matching):
+            for entry in map(directory.entry, self._matching(directory.path, directory.names)):
                 match = self.matches.setdefault(entry.path, Match(candidate, entry, []))
                 match.holders.append(candidate)
                 if match.best.infection and not candidate.infection:
                     match.best, match.entry = candidate, entry
 
-    def _matching(self, directory: Directory) -> Iterator[int]:
-        prefix = directory.path + b"/" if self._is_of_path else b""
-        for index, name in enumerate(directory.name_list()):
-            if self._pattern.match(os.fsdecode(prefix + name)):
-                yield index
+    def _find_matching(self, path: bytes, joined_names: bytes) -> tuple[int, ...]:
+        prefix = os.fsdecode(path) + "/" if self._is_of_path else ""
+        names = os.fsdecode(joined_names).split("\0") if joined_names else []
+        return tuple([index for index, name in enumerate(names) if self._pattern.match(prefix + name)])

@@ -1,7 +1,8 @@
 """All that a job knows of its devices and their backups at one moment, as a value."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from scheduler.config.model import Device
 from scheduler.formats.marker import Backup, Hold, Stamp
@@ -14,8 +15,7 @@ def capacity_of(device: Device, last_seen: LastSeen) -> int:
     return (device.max_backups or 1) if marker is None or marker.abilities.shares_files else 1
 
 
-@dataclass(frozen=True)
-class KnownBackup:
+class KnownBackup(Struct, frozen=True):
     device: Device
     backup: Backup
     hold: Hold | None  # Only one that is in force.
@@ -36,8 +36,7 @@ class KnownBackup:
         return self.damage is not None and not self.damage.damaged
 
 
-@dataclass(frozen=True)
-class KnownDevice:
+class KnownDevice(Struct, frozen=True):
     device: Device
     last_seen: LastSeen
     backups: tuple[KnownBackup, ...]  # Oldest first, by serial and not by the clock.
@@ -62,8 +61,7 @@ class KnownDevice:
         return self.backups[-1] if self.backups else None
 
 
-@dataclass(frozen=True)
-class Inventory:
+class Inventory(Struct, frozen=True):
     devices: tuple[KnownDevice, ...]
     last_stamp: Stamp | None
 

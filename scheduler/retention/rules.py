@@ -1,7 +1,8 @@
 """The one answer to "may this backup be dropped?"."""
 
-from dataclasses import dataclass
 from enum import Enum, auto
+
+from msgspec import Struct
 
 from scheduler.retention.inventory import Inventory, KnownBackup, KnownDevice
 
@@ -13,8 +14,7 @@ class Purpose(Enum):
     FORGET = auto()  # The user has asked for it.
 
 
-@dataclass(frozen=True)
-class Objection:
+class Objection(Struct, frozen=True):
     reason: str  # It goes on from the backup's name, as in "is held: audit".
     hint: str = ""
 

@@ -1,6 +1,6 @@
 """What is wrong with a stored backup."""
 
-from dataclasses import dataclass, field
+from msgspec import Struct, field
 
 from scheduler.text import count_of, printable
 
@@ -14,8 +14,7 @@ OTHER_TYPE = "of another type"
 _MOST_LISTED = 10_000
 
 
-@dataclass
-class Damage:
+class Damage(Struct):
     count: int = 0
     listed: list[tuple[bytes, str]] = field(default_factory=list)  # Paths, and what is wrong with each.
 

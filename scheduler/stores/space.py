@@ -1,8 +1,9 @@
 """How much room a device has, and which of its backups take it."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import NamedTuple
+
+from msgspec import Struct
 
 _RESERVE_SHARE = 0.01
 _RESERVE_BYTES = (256_000, 1_000_000_000)  # The least and the most.
@@ -14,8 +15,7 @@ class Room(NamedTuple):
     inodes: int
 
 
-@dataclass(frozen=True)
-class FreeSpace:
+class FreeSpace(Struct, frozen=True):
     bytes: int
     total_bytes: int
     inodes: int | None  # None where the filesystem sets no limit.
@@ -36,8 +36,7 @@ class FreeSpace:
         return Room(max(0, needed.bytes + reserve - self.bytes), max(0, inodes))
 
 
-@dataclass(frozen=True)
-class Share:
+class Share(Struct, frozen=True):
     """All that exactly these backups hold, and no others."""
 
     backup_ids: frozenset[str]
@@ -45,8 +44,7 @@ class Share:
     room: Room  # With whole blocks, directories and manifests.
 
 
-@dataclass(frozen=True)
-class Space:
+class Space(Struct, frozen=True):
     shares: tuple[Share, ...]
     free: FreeSpace | None  # None where the far end cannot tell.
     other_bytes: int = 0  # What the store takes for no backup in particular.

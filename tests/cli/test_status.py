@@ -106,12 +106,17 @@ def test_a_users_text_cannot_steer_the_terminal(world):
     assert "|" not in world.run("status", "--check", expect=1).stdout
 
 
-def test_status_imports_nothing_heavy(world):
+def imported_by(world, *arguments):
+    argv = [sys.executable, "-X", "importtime", "-m", "scheduler", *arguments]
+    report = subprocess.run(argv, env=world.env, capture_output=True, text=True, check=True).stderr
+    return {line.rpartition("|")[2].strip() for line in report.splitlines()}
+
+
+def test_readers_import_nothing_heavy(world):
     world.set_up()
     world.run("backup")
-    argv = [sys.executable, "-X", "importtime", "-m", "scheduler", "status"]
-    report = subprocess.run(argv, env=world.env, capture_output=True, text=True, check=True).stderr
-    imported = {line.rpartition("|")[2].strip() for line in report.splitlines()}
+    assert "numpy" not in imported_by(world, "find", "file0")
+    imported = imported_by(world, "status")
     assert "sqlite3" in imported
     assert imported.isdisjoint({"numpy", "torch", "rich", "structlog", "apscheduler", "apprise", "zstandard"})
 

@@ -1,8 +1,7 @@
 """The inventory, and what a policy is shown of it."""
 
-from dataclasses import replace
-
 import pytest
+from msgspec.structs import replace
 
 from policies.exposure.dwell import job_exposure
 from policies.model import Decision, History, KeptBackup, Settings, Slot

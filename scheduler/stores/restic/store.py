@@ -237,7 +237,7 @@ class ResticStore(Store):
 
         space = ledger_of(self._repository).space(self.marker, free_space(self.device))
         backlog, ids = Upkeep(self._repository).backlog()
-        return dataclasses.replace(space, backlog=backlog, left_to_prune=ids)
+        return replace(space, backlog=backlog, left_to_prune=ids)
 
     def config_copy(self) -> bytes:
         return self._repository.record.config_copy if self._repository.has_record else b""

@@ -24,11 +24,11 @@ def follow_moves(transport: Transport, tree: str, present: Manifest, wanted: Lis
 
 def _find_moves(present: Manifest, wanted: Listing) -> Iterator[tuple[bytes, bytes]]:
     """Old and new paths, with a directory before those that were moved into it."""
-    gone = [directory.path for directory in present.directories() if directory.path not in wanted.directories]
+    gone = [one.path for one in present.directories_where(lambda path, _: path not in wanted.directories)]
     parents = {parent_of(path) for path in gone} & wanted.directories.keys()
     if not parents:
         return
-    old = Listing(directory for directory in present.directories() if directory.path in parents)
+    old = present.part(parents)
     old_paths = {entry.stat.inode: entry.path for entry in old.find_all(gone)}
     for entry in wanted.find_all(sorted(wanted.directories)):
         if old_path := old_paths.pop(entry.stat.inode, None):

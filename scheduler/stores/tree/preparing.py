@@ -7,13 +7,13 @@ from msgspec.structs import replace
 
 from scheduler.errors import TransferError
 from scheduler.findings import Findings
-from scheduler.formats.listing import Listing
 from scheduler.formats.manifest import Manifest
 from scheduler.formats.marker import Backup
 from scheduler.stores.damage import MANIFEST_PATH, UNREADABLE, Damage
 from scheduler.stores.interface import RECOVER_HINT
 from scheduler.stores.tree.directory import DeviceDirectory
 from scheduler.stores.tree.layout import is_undone_commit
+from scheduler.stores.tree.repair import damaged_copy_ids
 from scheduler.stores.tree.send_log import SendLog, Unfinished
 from scheduler.stores.tree.transports.base import TreeParts
 
@@ -123,13 +123,3 @@ def _find_shareable(
                 f"the manifest of the backup {backup.id} is damaged, so its files are copied afresh"
             )
     return tuple(shareable)
-
-
-def damaged_copy_ids(directory: DeviceDirectory, backup: Backup, damage: Damage) -> set[int]:
-    if (manifest := directory.manifest(backup)) is None:
-        return set()
-    if not damage.is_all_listed:
-        return {entry.copy_id for part in manifest.directories() for entry in part.entries()} - {0}
-    parents = {path.rpartition(b"/")[0] for path in damage.paths}
-    listing = Listing(part for part in manifest.directories() if part.path in parents)
-    return {entry.copy_id for entry in listing.find_all(damage.paths)} - {0}

@@ -27,11 +27,20 @@ from scheduler.stores.tree.directory import DeviceDirectory
 from scheduler.stores.tree.items import Item
 from scheduler.stores.tree.layout import files_of, manifest_of
 from scheduler.stores.tree.options import storing_options
-from scheduler.stores.tree.preparing import damaged_copy_ids
 from scheduler.stores.tree.transports.base import Link
 from scheduler.system.files import remove_entry
 
 _Places = dict[int, tuple[Backup, bytes]]  # Where the sound file with each copy id lies.
+
+
+def damaged_copy_ids(directory: DeviceDirectory, backup: Backup, damage: Damage) -> set[int]:
+    if (manifest := directory.manifest(backup)) is None:
+        return set()
+    if not damage.is_all_listed:
+        return {entry.copy_id for part in manifest.directories() for entry in part.entries()} - {0}
+    parents = {path.rpartition(b"/")[0] for path in damage.paths}
+    listing = manifest.part(parents)
+    return {entry.copy_id for entry in listing.find_all(damage.paths)} - {0}
 
 
 def spread_damage(directory: DeviceDirectory, backup: Backup, damage: Damage) -> dict[str, Damage]:
