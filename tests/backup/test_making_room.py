@@ -25,7 +25,7 @@ def space_problems(world):
     return [problem.message for problem in build_status(world.job()).problems if problem.kind == "space"]
 
 
-@pytest.fixture(params=["a small disk", "max_size"])
+@pytest.fixture(params=["a small disk", pytest.param("max_size", marks=pytest.mark.exhaustive)])
 def device_of_50_mb(request, world):
     if request.param == "max_size":
         world.add_device(max_size="50MB")

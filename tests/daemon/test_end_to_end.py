@@ -32,7 +32,10 @@ def backups_in(world):
 
 @pytest.mark.timeout(900)
 @pytest.mark.first
-def test_eight_backups_on_each_of_four_transports_all_restore_exactly_after_sixty_runs(world):
+@pytest.mark.parametrize(
+    ("max_backups", "runs"), [(2, 15), pytest.param(8, 60, marks=pytest.mark.exhaustive)]
+)
+def test_the_backups_on_four_transports_all_restore_exactly_after_many_runs(world, max_backups, runs):
     # The hook changes the tree and copies it, with nothing of backupd's, into a folder named for the time.
     change_and_copy = """
         now=$(date +%s.%N)
@@ -40,18 +43,20 @@ def test_eight_backups_on_each_of_four_transports_all_restore_exactly_after_sixt
         mv source/wandering* source/wandering-$now; echo $now > source/dir1/old-$now
         mkdir -p copies; cp -a source copies/$now"""
     fill_plain(world.source / "wandering")
-    settings = {"max_backups": 8, "policy": {"horizon": "60s", "typical_dwell": "10s"}, "schedule": QUICK}
-    world.set_up(TRANSPORTS, fill_awkward, hooks={"before": change_and_copy}, **settings)
+    settings = {"policy": {"horizon": "60s", "typical_dwell": "10s"}, "schedule": QUICK}
+    world.set_up(
+        TRANSPORTS, fill_awkward, hooks={"before": change_and_copy}, max_backups=max_backups, **settings
+    )
     for stretch in ("first", "after a restart", "after the loss of the state"):
         if "loss" in stretch:
             shutil.rmtree(world.state_dir)
         daemon = world.start_daemon()
-        for count in range(1, 21):
+        for count in range(1, runs // 3 + 1):
             daemon.wait_for("backup_finished", count)
         daemon.stop()
         assert daemon.events("backup_failed") == []
     backups = world.json("list")["backups"]
-    assert Counter(backup["device"] for backup in backups) == dict.fromkeys(world.directories, 8)
+    assert Counter(backup["device"] for backup in backups) == dict.fromkeys(world.directories, max_backups)
     for backup in backups:
         copy = max(
             one for one in (world.top / "copies").iterdir() if float(one.name) < seconds(backup["time"])
@@ -62,6 +67,7 @@ def test_eight_backups_on_each_of_four_transports_all_restore_exactly_after_sixt
 
 @pytest.mark.parametrize("kind", TRANSPORTS)
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM], ids=["kill", "term"])
+@pytest.mark.also_on("ssh")
 def test_a_stop_in_mid_transfer_leaves_no_rsync_and_the_next_start_carries_on(world, kind, ending):
     world.add_device(kind)
     world.set_up(["local"], schedule=QUICK, policy="round-robin")

@@ -17,6 +17,7 @@ def receiver():
     started.stop()
 
 
+@pytest.mark.long
 def test_a_daemon_logs_notifies_and_makes_backups_that_restore(world, receiver):
     metrics = world.top / "backupd.prom"
     world.set_up(

@@ -54,6 +54,7 @@ def test_an_added_device_is_filled_and_a_removed_one_is_left_alone(world):
 
 
 @pytest.mark.parametrize("kind", ["ssh", "rrsync", "daemon"])
+@pytest.mark.also_on("ssh")
 def test_a_remote_path_may_be_nested_and_hold_spaces(world, kind):
     world.add_device(kind)
     world.settings["devices"][0]["path"] += "/it's a/$nested place"
@@ -75,6 +76,7 @@ def test_a_remote_path_may_be_nested_and_hold_spaces(world, kind):
         ("daemon", "no password", "auth failed"),
     ],
 )
+@pytest.mark.also_on("ssh")
 def test_a_refused_login_is_explained_and_never_prompts(world, kind, fault, cause):
     world.set_up([kind, "local"])
     entry = world.settings["devices"][0]

@@ -66,6 +66,7 @@ def test_a_change_that_nothing_shows_is_found_by_verification_and_stored_by_the_
 
 
 @pytest.mark.parametrize("kind", TRANSPORTS)
+@pytest.mark.also_on("ssh")
 def test_a_file_in_the_spare_that_was_saved_anew_is_not_committed(world, kind):
     world.set_up([kind, "local"])
     os.utime(world.source / "dir1" / "file1.txt", (1_700_000_000, 1_700_000_000))

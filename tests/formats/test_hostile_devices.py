@@ -129,6 +129,7 @@ def test_any_bytes_give_a_clear_refusal_as_a_marker(data):
 
 
 @pytest.mark.parametrize("kind", TRANSPORTS)
+@pytest.mark.also_on("ssh")
 def test_a_manifest_that_calls_a_stored_symlink_a_directory_deletes_nothing_behind_it(world, kind):
     world.set_up([kind, "local"])
     fill_plain(outside := world.directories["d1"].with_name(world.directories["d1"].name + "-outside"))

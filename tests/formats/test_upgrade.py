@@ -23,6 +23,7 @@ def set_up(world, release, kind, **options):
 @pytest.mark.parametrize(
     ("kind", "options"), [*((kind, {}) for kind in TRANSPORTS), ("local", {"overwrite": "in-place"})]
 )
+@pytest.mark.also_on("ssh")
 def test_a_held_device_grows_around_its_backup_and_copies_no_data(world, release, kind, options):
     set_up(world, release, kind, **options)
     run_release(release, world, "hold", "d1", "--reason", "audit")

@@ -48,6 +48,7 @@ def test_joint_training_plays_the_same_game_as_the_daemon(capacities, swap_days)
     assert loss * 180 * DAY_S == pytest.approx(outcome.score.loss_s, rel=0.02)
 
 
+@pytest.mark.exhaustive
 def test_a_few_generations_beat_the_joint_greedy():
     *_, parameters = train_joint_band(JointRecipe(3, 3, 15, pairs=24, spread=0.2, learning_rate=0.1), seed=3)
     assert JointTrial(nightly((2, 1)), 3).regret(joint_network.unflatten(parameters)) < -0.02

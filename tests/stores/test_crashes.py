@@ -54,7 +54,7 @@ def remember_device_and_state(world):
 
 
 @pytest.mark.parametrize(("kind", "max_backups"), [("local", 1), *((kind, 3) for kind in TRANSPORTS)])
-@pytest.mark.every_route
+@pytest.mark.also_on("ssh")
 def test_a_kill_at_every_step_leaves_the_old_backups_or_the_new(world, kind, max_backups):
     world.set_up([kind, "local"], max_backups=max_backups, **NO_GUARD)
     chance, outcomes = random.Random(1), []
@@ -79,7 +79,7 @@ def test_a_kill_at_every_step_leaves_the_old_backups_or_the_new(world, kind, max
 
 
 @pytest.mark.parametrize("kind", REPOSITORIES)
-@pytest.mark.every_route
+@pytest.mark.also_on("restic-s3")
 def test_a_kill_at_every_call_of_restic_leaves_the_old_backups_or_the_new(world, kind):
     world.add_device(kind, prune_interval="1h")
     world.set_up([], max_backups=2, **NO_GUARD)

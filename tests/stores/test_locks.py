@@ -71,6 +71,7 @@ def test_where_nothing_can_lock_the_overtaken_writer_fails_and_spoils_nothing(wo
 
 @pytest.mark.long
 @pytest.mark.parametrize("kind", [*TRANSPORTS, *REPOSITORIES])
+@pytest.mark.also_on("ssh")
 def test_a_hold_set_from_another_state_is_obeyed_and_kept(world, kind):
     world.set_up([kind], max_backups=2, policy="round-robin")
     first = world.backup().backup

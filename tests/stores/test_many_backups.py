@@ -38,6 +38,7 @@ def back_up_without_copying(world):
 
 
 @pytest.mark.parametrize("route", [*TRANSPORTS, *PULLS, *ON_RESTIC], indirect=True)
+@pytest.mark.also_on("ssh")
 def test_every_backup_stays_as_it_was_made_while_trees_are_recycled(world, route):
     world.set_up(route, fill_awkward, max_backups=3, **NO_GUARD)
     copies = {}

@@ -97,7 +97,7 @@ def link(request, world):
         made.relay.close()
 
 
-@pytest.mark.every_route
+@pytest.mark.also_on("ssh")
 def test_a_backup_that_is_killed_at_nine_tenths_sends_less_than_a_fifth_again(world, link):
     link.kill_after(0.9 * TOTAL, world.directories["d1"], "backup")
     sent = link.bytes_sent_by(lambda: world.backup("d1"))

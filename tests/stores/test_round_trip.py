@@ -25,7 +25,7 @@ def inodes(top):
     return {path.relative_to(top): path.lstat().st_ino for path in top.rglob("*") if not path.is_dir()}
 
 
-@pytest.mark.every_route
+@pytest.mark.also_on("ssh", "rrsync", "pull-rrsync-ro", "restic-sftp", "restic-s3")
 def test_everything_survives_every_generation(world, route):
     world.set_up(route, fill_awkward, guard={"enabled": False})
     for edit in (None, edit_awkward, None, lambda top: (top / "late").write_text("x"), None):

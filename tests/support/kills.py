@@ -1,5 +1,6 @@
 """Kills backups, and checks that the device lists only whole backups, and lacks none that it should keep."""
 
+import json
 import os
 import random
 import re
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 from tests.support.trees import describe, rewrite_keeping_size_and_time
@@ -38,13 +40,20 @@ def churn(top, chance):
 def crash_at_step(world, device, step, forgetting=None, refusals=None):
     """Return whether it died; if not, the command had fewer steps and is complete."""
     world.clock.now += DAY
-    argv = [sys.executable, "-m", "tests.support.crash", world.config_path, device, world.clock.now, step]
-    argv += [forgetting] if forgetting else []
-    done = subprocess.run(list(map(str, argv)), cwd=PROJECT, capture_output=True, text=True)
-    if refusals and re.search(refusals, done.stdout):
+    crasher, arguments = _crasher(), [str(world.config_path), device, world.clock.now, step, forgetting]
+    print(json.dumps(arguments), file=crasher.stdin, flush=True)
+    exit_code, output = json.loads(crasher.stdout.readline())
+    if exit_code == 1 and refusals and re.search(refusals, output):
         return False
-    assert done.returncode in (0, -signal.SIGKILL), done.stdout + done.stderr
-    return done.returncode != 0
+    assert exit_code in (0, -signal.SIGKILL), output
+    return exit_code != 0
+
+
+@cache
+def _crasher():
+    """It ends with its input, and so with us."""
+    argv = [sys.executable, "-m", "tests.support.crash"]
+    return subprocess.Popen(argv, cwd=PROJECT, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
 
 def check_backups(world, device, copies):

@@ -3,8 +3,9 @@
 import re
 
 _FAR_END = re.compile("ssh|rrsync|daemon|pull|restic-(sftp|s3|append-only)")
-# Each of these is slow, and takes nearly the same way through our code as its stand-in.
+# Each of these is slow, and takes much the same way through our code as its stand-in.
 _STAND_INS = {
+    "ssh": "daemon",
     "rrsync": "daemon",
     "pull-rrsync-ro": "pull-daemon",
     "pull-ssh>rrsync": "daemon",
@@ -23,13 +24,18 @@ def beyond_the_tier(items, is_long, has_every_route):
     return exhaustive | {
         item
         for item in items
-        if not (item.get_closest_marker("every_route") or item.get_closest_marker("every_build"))
-        and any((item.function, _STAND_INS.get(word)) in present for word in _words(item))
+        for word in _words(item)
+        if (item.function, _STAND_INS.get(word)) in present and not _is_wanted_on(item, word)
     }
 
 
+def _is_wanted_on(item, route):
+    is_for_every_build = item.get_closest_marker("every_build") is not None
+    return is_for_every_build or any(route in marker.args for marker in item.iter_markers("also_on"))
+
+
 def _is_on_a_far_end(item):
-    return any(map(_FAR_END.match, _words(item))) and not item.get_closest_marker("every_build")
+    return any(map(_FAR_END.match, _words(item)))
 
 
 def _words(item):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -36,6 +37,13 @@ class Clock:
 
     def __call__(self):
         return self.now
+
+
+class Printed(str):
+    """A phrase is in it wherever a paragraph was wrapped, which depends on the lengths of paths and ages."""
+
+    def __contains__(self, phrase):
+        return super().__contains__(phrase) or phrase in re.sub(r"\n +", " ", self)
 
 
 class World:
@@ -191,6 +199,7 @@ class World:
         )
         assert "Traceback" not in done.stderr, done.stderr
         assert done.returncode == expect, done.stdout + done.stderr
+        done.stdout, done.stderr = Printed(done.stdout), Printed(done.stderr)
         return done
 
     def run_in_terminal(self, *arguments):

@@ -35,8 +35,13 @@ def test_irregular_swaps_fit_no_rhythm():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("device_loss", "swap_days", "most"),
-    [(0.05, 3, 1.005), (0.05, 7, 0.97), (0.2, 28, 1.005)],
-    ids=["the variant loses", "the variant gains", "it passes for another rhythm at times"],
+    [
+        pytest.param(0.05, 3, 1.005, id="the variant loses"),
+        pytest.param(0.05, 7, 0.97, id="the variant gains"),
+        pytest.param(
+            0.2, 28, 1.005, id="it passes for another rhythm at times", marks=pytest.mark.exhaustive
+        ),
+    ],
 )
 def test_learned_leaves_its_variant_at_the_rhythms_where_that_loses(device_loss, swap_days, most):
     learned_s, greedy_s = (
