@@ -30,6 +30,8 @@ _PROGRESS_BYTES = 1 << 14  # A restic that hangs still reads and writes a few by
 _KEPT_ERROR_BYTES = 8 << 20
 _TRIES_WHEN_IMPATIENT = 3
 _UNLOCKING_S = 2.0
+_SMALL_INDEX_BYTES = 16 << 20  # It holds about 300,000 chunks.
+_RARER_GARBAGE_COLLECTION = {"GOGC": "400"}  # This about doubles restic's memory.
 _RETRY = re.compile(rb"returned error, retrying after")
 _FORBIDDEN = re.compile(
     rb"returned error, retrying after \S+ .*(\b40[13]\b|Forbidden|[Dd]enied|read-only|no space left)"
@@ -127,7 +129,8 @@ class Restic:
                 os.makedirs(path, mode=0o700, exist_ok=True)
         pid_path = os.path.join(self.process_directory, secrets.token_hex(8))
         argv = [sys.executable, "-SIc", _LAUNCHER, pid_path, self._program, *self._options(), *arguments]
-        variables = self._environment.variables | {"RESTIC_CACHE_DIR": self.cache_directory, "PWD": directory}
+        variables = self._tuning(arguments) | self._environment.variables
+        variables |= {"RESTIC_CACHE_DIR": self.cache_directory, "PWD": directory}
         output = bytearray()
         with Child(argv, stdin=stdin, env=variables, cwd=directory) as child:
             try:
@@ -161,6 +164,16 @@ class Restic:
         lines = [line for line in dict.fromkeys(lines) if line and line != self.device.location.restic]
         told = lines if len(lines) <= 3 else [*lines[:2], lines[-1]]
         return printable("; ".join(told)[:600]) or f"restic ended with code {outcome.exit_code}"
+
+    def _tuning(self, arguments: Arguments) -> dict[str, str]:
+        """Comparing with a parent, restic spends a tenth of its time on garbage. Its index fills the heap."""
+        if not any(os.fsencode(word).startswith(b"--parent=") for word in arguments):
+            return {}
+        with suppress(OSError):
+            sizes = [path.stat().st_size for path in Path(self.cache_directory).glob("*/index/*/*")]
+            if 0 < sum(sizes) < _SMALL_INDEX_BYTES:
+                return _RARER_GARBAGE_COLLECTION
+        return {}
 
     def _options(self) -> list[str]:
         options = ["--quiet", *self._environment.options]

@@ -79,3 +79,17 @@ def test_restic_does_not_take_our_death_for_the_end_of_a_record(world):
     upload.call_off()
     tags = [tag for snapshot in snapshots(world.directories["d1"]) for tag in snapshot["tags"]]
     assert [tag for tag in tags if tag.startswith("Early")] == ["EarlyCall"]
+
+
+def test_only_a_backup_with_a_parent_collects_less_garbage_and_the_users_setting_stands(world, monkeypatch):
+    world.set_up(["restic-local"], max_backups=5)
+    log = world.top / "calls"
+    world.put_on_path("restic", f'echo "$2$GOGC" >> {log}; exec {shutil.which("restic")} "$@"')
+    monkeypatch.setenv("PATH", world.env["PATH"])
+    monkeypatch.delenv("GOGC", raising=False)
+    back_up_files(world, 10, 20)
+    assert [call for call in log.read_text().split() if call.endswith("400")] == ["backup400"]
+    log.unlink()
+    monkeypatch.setenv("GOGC", "50")
+    back_up_files(world, 30)
+    assert all(call.endswith("50") for call in log.read_text().split())
