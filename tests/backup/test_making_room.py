@@ -96,6 +96,7 @@ def test_a_far_end_with_a_shell_tells_its_free_space(world, mounts):
     assert build_status(world.job()).devices[0].free_bytes == shutil.disk_usage(world.directories["d1"]).free
 
 
+@pytest.mark.long
 def test_a_far_end_that_cannot_tell_is_asked_for_max_size_and_fails_safely(world, mounts):
     mounts.tmpfs(world.directories[world.add_device("daemon")], "3m")
     world.set_up([], max_backups=30)

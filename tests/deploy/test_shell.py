@@ -42,6 +42,7 @@ def test_other_shells_get_their_own_script(shell, hook):
 
 
 @pytest.mark.parametrize("command", ["status", "verify", "run"])
+@pytest.mark.long
 def test_no_color_holds_on_a_terminal(world, command):
     world.set_up().backup()
     assert COLOUR.search(on_a_terminal(world, command))

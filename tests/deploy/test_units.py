@@ -59,6 +59,7 @@ def test_start_back_up_home_reload_and_come_back_after_a_kill(host):
     ("mistake", "cause"),
     [({"shedule": {}}, "unknown key"), ({"policy": {"weights": "/gone.npz"}}, "/gone.npz")],
 )
+@pytest.mark.long
 def test_a_bad_config_leaves_the_unit_failed_instead_of_restarting(host, mistake, cause):
     host.write("/etc/backupd/backupd.yaml", JOB)
     host.run("backupd", "init")
@@ -68,6 +69,7 @@ def test_a_bad_config_leaves_the_unit_failed_instead_of_restarting(host, mistake
     assert cause in host.log()
 
 
+@pytest.mark.long
 def test_a_named_job_whose_hooks_mount_and_switch_users(host):
     hooks = {
         "before": [
@@ -84,6 +86,7 @@ def test_a_named_job_whose_hooks_mount_and_switch_users(host):
     assert host.run("backupd", "-c", path, "status", "--check").startswith("BACKUPD OK")
 
 
+@pytest.mark.long
 def test_the_stricter_drop_in_loses_no_file_or_owner(host):
     host.run(
         "install", "-Dm644", "-t", "/etc/systemd/system/backupd.service.d", SYSTEMD / "without-hooks.conf"

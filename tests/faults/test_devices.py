@@ -206,6 +206,7 @@ def test_a_hung_mount_counts_as_absent_and_later_runs_proceed(world, mounts):
     assert world.json("backup")["device"] == "d2"
 
 
+@pytest.mark.long
 def test_a_far_end_that_cannot_delete_is_refused(world):
     world.add_device("rrsync-no-del")
     world.add_device()

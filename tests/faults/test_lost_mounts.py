@@ -104,6 +104,7 @@ def test_a_reformatted_disk_is_told_however_deep_the_device_lies(world, mounts):
     assert "though a disk is mounted" in problems(world)["device"]
 
 
+@pytest.mark.long
 def test_a_far_end_that_lacks_its_backups_is_told_unless_its_disk_comes_and_goes(world):
     world.set_up(["daemon", "local"], max_backups=5).backup("d1")
     world.directories["d1"].rename(away := world.directories["d1"].with_suffix(".away"))

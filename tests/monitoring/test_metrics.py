@@ -76,6 +76,7 @@ def test_a_file_that_cannot_be_written_is_a_warning(world):
     assert done.stderr == f"warning: cannot write {path}: No such file or directory\n"
 
 
+@pytest.mark.long
 def test_a_reload_moves_the_port_and_adds_the_file(world):
     first, path = free_port(), world.top / "backupd.prom"
     daemon = world.set_up(monitoring={"metrics_port": first}).start_daemon()
@@ -92,6 +93,7 @@ def test_a_reload_moves_the_port_and_adds_the_file(world):
     assert not is_listening(first)
 
 
+@pytest.mark.long
 def test_a_port_that_is_taken_stops_no_backup_and_is_tried_again(world):
     with socket.create_server(("127.0.0.1", 0)) as squatter:
         port = squatter.getsockname()[1]
@@ -112,6 +114,7 @@ def test_without_monitoring_none_of_it_is_loaded(world):
     assert not [it for it in ("apprise", "prometheus_client", "urllib.request") if f"import '{it}'" in loaded]
 
 
+@pytest.mark.long
 def test_with_everything_switched_on_the_daemon_stays_small(world, receiver):
     port, urls = free_port(), {"ping_url": receiver.ping_url, "notify": receiver.notify_url()}
     monitoring = {"metrics_port": port, "metrics_file": "backupd.prom", **urls}

@@ -82,6 +82,7 @@ def test_the_command_before_init_and_after_a_backup(world):
 
 
 @pytest.mark.parametrize("width", [340, 1200])
+@pytest.mark.long
 def test_a_browser_needs_no_sideways_scrolling(world, width):
     world.add_device(name="long" * 15)
     world.set_up(["local"]).backup()

@@ -47,6 +47,7 @@ def decisions(settings, history, *memory):
 
 
 @pytest.mark.parametrize("history", HISTORIES.values(), ids=HISTORIES)
+@pytest.mark.long
 def test_a_new_planner_repeats_no_rehearsal_and_decides_the_same(state, history):
     first, second = CountingMemory(state), CountingMemory(state)
     expected = decisions(SETTINGS, history)

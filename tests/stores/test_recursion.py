@@ -2,6 +2,8 @@
 
 import os
 
+import pytest
+
 from tests.support.trees import describe, fill_plain
 
 
@@ -12,6 +14,7 @@ def fill_wide(top):
     (top / "part2").chmod(0o555)
 
 
+@pytest.mark.long
 def test_a_first_backup_in_shares_keeps_hard_links_and_never_sends_what_is_excluded(world):
     world.set_up(
         ["daemon"],

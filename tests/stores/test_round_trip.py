@@ -127,6 +127,7 @@ def test_a_renamed_directory_keeps_its_hard_links_to_the_rest(world, kind):
 
 
 @pytest.mark.parametrize("kind", ["local", "daemon", "restic-local", *ON_RESTIC[1:]])
+@pytest.mark.long
 def test_local_and_pulled_sources_share_a_backup(world, kind):
     fill_plain(remote := world.servers.root / uuid.uuid4().hex)
     pulled = {**world.servers.place("rrsync-ro", remote.name), "store_as": "/web1/srv"}
@@ -159,6 +160,7 @@ def test_owners_come_back_from_a_far_end_that_is_not_root(world, kind, options, 
     world.run("verify", "--device", "d1")
 
 
+@pytest.mark.long
 def test_a_small_edit_in_a_large_file_sends_little(world):
     world.set_up(["daemon", "local"])
     (world.source / "large").write_bytes(os.urandom(20 << 20))

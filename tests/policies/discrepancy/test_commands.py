@@ -18,6 +18,7 @@ def backupd(backupd):
     return lambda *arguments: backupd(shlex.join(map(str, arguments)))
 
 
+@pytest.mark.long
 def test_evaluate_prints_the_papers_columns_for_every_k(backupd):
     title, _, header, *rows = backupd("evaluate", "--policy", "worst-case").stdout.splitlines()
 

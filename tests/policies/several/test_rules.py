@@ -76,6 +76,7 @@ def test_early_runs_take_the_free_places_and_then_only_each_others(settings):
 
 
 @every_policy
+@pytest.mark.long
 def test_an_early_run_spares_a_full_disk_of_older_backups(settings):
     history = holding((2, 90, 7), (2, 60, 0), absent=[1])
     decision = planner_for(settings, history).backup_now(history, NOW + 60)

@@ -1,4 +1,4 @@
-"""Copies ordinary small files onto a local disk without rsync, which takes several times as long for each."""
+"""Copies ordinary small files onto a local disk, for less than half of what rsync would cost."""
 
 import os
 import stat
