@@ -3,7 +3,11 @@
 import os
 import shutil
 import subprocess
+from itertools import count
 
+import pytest
+
+from tests.support.kills import check_backups, crash_at_step
 from tests.support.servers import IS_ROOT
 from tests.support.steps import once_at
 from tests.support.trees import describe, edit_awkward, fill_awkward, fill_plain
@@ -32,11 +36,30 @@ def test_beside_awkward_ones_every_generation_stays_exact(world):
     for number, change in enumerate((fill_awkward, edit_awkward, lambda top: None)):
         change(world.source)
         fill_plain(world.source / "many", 70 + number)
+        os.utime(world.source / "many" / "dir0" / "file0.txt", (0, 10_400_000_000 * (number == 1)))
         copies[world.backup("d1").backup] = describe(world.source)
         for backup_id in world.listed("d1").keys() & copies.keys():
             assert describe(world.stored("d1", backup_id=backup_id)) == copies[backup_id]
     assert (world.stored("d1") / "sparse").stat().st_blocks < 100
     assert world.restored("d1") == describe(world.source)
+
+
+@pytest.mark.long
+def test_a_kill_among_them_leaves_the_old_backups_or_the_new(world):
+    world.set_up(["local"], max_backups=5, **NO_GUARD)
+    world.backup("d1")
+    copies, parts_left = {}, []
+    check_backups(world, "d1", copies)
+    for number in range(4):
+        fill_plain(world.source / f"many{number}", 70)
+    for step in count(1, 4):
+        has_died = crash_at_step(world, "d1", step)
+        parts_left.append(len(list(world.directories["d1"].glob("*/files/**/many?/*/*.txt"))))
+        check_backups(world, "d1", copies)
+        if not has_died or len(copies) > 1:
+            break
+    assert any(0 < files < 280 for files in parts_left)
+    assert len(copies) == 2
 
 
 def test_they_take_on_no_acl_from_their_directory(world):
