@@ -43,7 +43,7 @@ def wait_before(job: Job, decision: Decision) -> Wait | None:
     newest = next((backup for backup in job.inventory().backups() if not backup.is_destroyed), None)
     if newest is None or not newest.time <= now < newest.time + waiting.max_age_s:
         return None
-    is_pulling = any(source.location.transport != "local" for source in job.config.sources)
+    is_pulling = any(not source.location.is_local for source in job.config.sources)
     wanted = _lacking(job, is_pulling or _is_over_network(job.config.devices[decision.device]))
     return Wait(wanted, newest.time + waiting.max_age_s) if wanted else None
 
@@ -61,7 +61,7 @@ def _lacking(job: Job, uses_network: bool) -> str:
 
 
 def _is_over_network(device: Device) -> bool:
-    return device.location.transport != "local" or is_on_network_filesystem(device.location.path)
+    return not device.location.is_local or is_on_network_filesystem(device.location.path)
 
 
 def retry_delay_s(job: Job, failures: int) -> float:

@@ -147,9 +147,7 @@ def _without_unmade_sources(config: Config, findings: Findings) -> Config:
     unmade = [
         source
         for source in (config.sources if config.hooks.before else ())
-        if source.location.transport == "local"
-        and not is_glob(source)
-        and not os.path.lexists(source.location.path)
+        if source.location.is_local and not is_glob(source) and not os.path.lexists(source.location.path)
     ]
     if len(unmade) == len(config.sources):
         return config
@@ -217,7 +215,7 @@ def _left_out(scan: Scan) -> Iterator[LeftOut]:
 def _note_lack_of_room(job: Job, known: KnownDevice, needed: int, findings: Findings) -> None:
     device, use = known.device, job.state.device_use.get(known.name)
     free = job.state.free_bytes.get(known.name)
-    if device.location.transport == "local":
+    if device.location.is_local:
         with suppress(OSError):
             free = shutil.disk_usage(device.location.path).free
     limits = [] if free is None else [free]

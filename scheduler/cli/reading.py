@@ -145,9 +145,7 @@ def typed_moment(
 
 def as_in_sources(job: Job, typed: Sequence[str]) -> list[str]:
     """Absolute paths as the backups have them. The working directory's path has its symlinks resolved."""
-    sources = [
-        os.fsencode(one.location.path) for one in job.config.sources if one.location.transport == "local"
-    ]
+    sources = [os.fsencode(one.location.path) for one in job.config.sources if one.location.is_local]
     paths = []
     for path in (os.fsencode(os.path.abspath(one)) for one in typed):
         for source in () if any(is_within(path, source) for source in sources) else sources:

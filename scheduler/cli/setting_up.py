@@ -57,7 +57,7 @@ def start_job(
         new = NewDevices(job, list(config.devices))
         claims = _claim(job, options)
         single = _without_hard_links(job)
-        is_hopeless = bool(single) and len(devices) == 1 and config.devices[0].location.transport == "local"
+        is_hopeless = bool(single) and len(devices) == 1 and config.devices[0].location.is_local
         if is_hopeless:
             new.unclaim()
         else:
@@ -159,7 +159,7 @@ def _agrees(name: str) -> bool:
 
 def _require_source(config: Config, source: Source) -> None:
     place = source.location
-    if place.transport != "local" or os.path.exists(place.path):
+    if not place.is_local or os.path.exists(place.path):
         return
     if not has_wildcard(place.path):
         raise UsageError(f"--source {place} does not exist")

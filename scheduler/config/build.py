@@ -101,7 +101,7 @@ def _build_repository(entry: Entry) -> Location:
 
 def _build_source(entry: Entry) -> Source:
     location = _build_location(entry)
-    if location.transport == "local":
+    if location.is_local:
         for key in ("store_as", "checksum", "bandwidth_limit"):
             if key in entry.values:
                 entry.complain(key, "is only for a remote source; remove it")

@@ -24,10 +24,14 @@ class Location:
     env_file: str | None = None
     restic_options: tuple[str, ...] = ()
 
+    @property
+    def is_local(self) -> bool:
+        return self.transport == "local"
+
     def __str__(self) -> str:
         if self.restic:
             return self.restic
-        if self.transport == "local":
+        if self.is_local:
             return self.path
         host = f"[{self.host}]" if ":" in self.host else self.host
         login = f"{self.user}@{host}" if self.user else host

@@ -33,11 +33,11 @@ def check_overlaps(
     state_dir: str,
 ) -> None:
     locations = [device.location for _, device in devices] + [source.location for _, source in sources]
-    local_paths = [location.path for location in locations if location.transport == "local"]
+    local_paths = [location.path for location in locations if location.is_local]
     local = local_addresses([state_dir, *local_paths])
 
     def place(entry: Entry, location: Location) -> _Place:
-        return _Place(entry, local[location.path] if location.transport == "local" else [_remote(location)])
+        return _Place(entry, local[location.path] if location.is_local else [_remote(location)])
 
     device_places = [place(entry, device.location) for entry, device in devices]
     # Disks may take turns at one path if each has a name, by which its marker tells it from the others.

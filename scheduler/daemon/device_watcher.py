@@ -39,7 +39,7 @@ class DeviceWatcher:
                 reading = judge_identity(job, watched.result(), job.state.job_id.get())
                 has_changed = reading.presence == "present" and reading.marker != known.marker
                 return has_changed or reading.presence != known.presence
-        is_local = device.location.transport == "local"
+        is_local = device.location.is_local
         wait_s = self._tick_s * (1 if is_local else _TICKS_BETWEEN_REMOTE_READINGS)
         hosts_being_read = {
             other.location.host for other in job.config.devices if other.name in self._under_way

@@ -99,13 +99,13 @@ def _missing_mount(reading: DeviceReading) -> str | None:
 
 def shared_filesystems(job: Job) -> list[str]:
     """Warn of local devices that one disk failure would take together with a source, or with the system."""
-    local = [source.location.path for source in job.config.sources if source.location.transport == "local"]
+    local = [source.location.path for source in job.config.sources if source.location.is_local]
     found = (path if os.path.exists(path) else next(glob.iglob(path), None) for path in local)
     sources = {os.stat(path).st_dev for path in found if path and os.path.exists(path)}
     filesystems = {
         device.name: os.stat(device.location.path).st_dev
         for device in job.config.devices
-        if device.location.transport == "local" and job.last_seen(device).presence == "present"
+        if device.location.is_local and job.last_seen(device).presence == "present"
     }
     shared = {"a source": sources, "the system": {os.stat("/").st_dev} - sources}
     return [

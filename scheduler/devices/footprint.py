@@ -47,7 +47,7 @@ class NewDevices:
         self._footprints = {
             device: Footprint(device.location.path)
             for device in devices
-            if device.location.transport == "local" and job.last_seen(device).marker is None
+            if device.location.is_local and job.last_seen(device).marker is None
         }
 
     def unclaim(self) -> None:

@@ -58,7 +58,7 @@ def _has_own_disk(job: Job, known: Mount) -> bool:
 def may_be_wiped(job: Job, reading: DeviceReading) -> bool:
     """A far end does not tell what is mounted, so only the config can say that its disk comes and goes."""
     device = reading.device
-    if device.location.transport == "local" or not reading.is_vacant or device.max_absence_s:
+    if device.location.is_local or not reading.is_vacant or device.max_absence_s:
         return False
     takes_turns = sum(other.location == device.location for other in job.config.devices) > 1
     return not takes_turns and bool(job.last_seen(device).backups)

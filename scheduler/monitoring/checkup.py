@@ -68,7 +68,7 @@ def check_job(job: Job) -> Iterator[Finding]:
 
 def _become_writer_for_far_ends(job: Job, stack: ExitStack) -> bool:
     """This never waits for a backup, and neither makes a state nor upgrades one."""
-    if job.state.job_id.get() and any(device.location.transport != "local" for device in job.config.devices):
+    if job.state.job_id.get() and any(not device.location.is_local for device in job.config.devices):
         with suppress(Busy, OSError):
             stack.enter_context(locks.exclusive(job.config.state_dir, locks.WRITER))
             return True
@@ -91,7 +91,7 @@ def _look_at_source(job: Job, source: Source, subject: str, watchdog: StallWatch
         places = own_places(job.config, job.state.job_id.get() or "")
         matches = count_matches(job.config, source, places, watchdog.beat)
         return Finding(subject, "ok", count_of(matches, "match", "matches"))
-    if source.location.transport == "local" and os.path.exists(path) and not os.path.isdir(path):
+    if source.location.is_local and os.path.exists(path) and not os.path.isdir(path):
         if not os.path.isfile(path):
             return Finding(subject, "failed", "it is neither a directory nor a regular file")
         if not os.access(path, os.R_OK):
@@ -102,7 +102,7 @@ def _look_at_source(job: Job, source: Source, subject: str, watchdog: StallWatch
         return Finding(subject, "warning", "it does not exist", "unless a `before` hook makes it, mount it")
     if count is None:
         return Finding(subject, "failed", "it does not exist", "mount it, or take it out of `sources`")
-    if source.location.transport != "local":
+    if not source.location.is_local:
         try_pull_options(source, watchdog)
     if not count and not source.allow_empty:
         return Finding(subject, "warning", "it is empty", "is it mounted?")
@@ -197,7 +197,7 @@ def _check_device(
 def _try_device(job: Job, reading: DeviceReading, subject: str, is_writer: bool) -> Iterator[Finding]:
     """Raise if it cannot take a backup now, whatever its last trial run found."""
     store, place = reading.store, reading.device.location
-    if place.transport == "local":
+    if place.is_local:
         if not store.watchdog.watch(partial(os.access, place.path, os.W_OK)):
             problem, hint = (
                 f"{place} cannot be written to",

@@ -72,7 +72,7 @@ def bisect(
     _require_in_some_backup(job, candidates, stored_paths(test.paths))
     result, open_question = Bisection(), candidates[::-1]
     local = {candidate.device.location for candidate in candidates if not candidate.problem}
-    shield = _shield([place.path for place in local if place.transport == "local"])
+    shield = _shield([place.path for place in local if place.is_local])
     while open_question:
         middle = len(open_question) // 2
         trial = _try(job, open_question[middle], test, shield, progress)

@@ -101,7 +101,7 @@ class Rsync:
                 listed = stack.enter_context(tempfile.TemporaryFile())
                 listed.writelines(path + b"\0" for path in paths)
                 arguments = ["--from0", "--files-from=-", *arguments]
-            if COMPARE_HASHES in arguments and self.location.transport != "local":
+            if COMPARE_HASHES in arguments and not self.location.is_local:
                 exit_code, stderr = self._attempt_hashing(arguments, on_line, listed)
             else:
                 exit_code, stderr = self._attempt_in_turn(arguments, on_line, listed)
@@ -165,7 +165,7 @@ class Rsync:
         location, options = self.location, []
         if self._bandwidth_limit:
             options.append(f"--bwlimit={max(1, round(self._bandwidth_limit / 1024))}")
-        if location.transport != "local":
+        if not location.is_local:
             # Makes a busy far end send keep-alive messages, which tell it from a stuck one.
             timeout_s = min(self.watchdog.stall_timeout_s + silence_s, _LONGEST_TIMEOUT_S)
             options.append(f"--timeout={max(2, round(timeout_s))}")

@@ -24,9 +24,7 @@ _FOR_DEEP_CHOICES = "name the directory above, `exclude` what it holds, and `inc
 def is_glob(source: Source) -> bool:
     """A file or directory that has wildcards in its very name stands for itself."""
     location = source.location
-    return (
-        location.transport == "local" and has_wildcard(location.path) and not os.path.lexists(location.path)
-    )
+    return location.is_local and has_wildcard(location.path) and not os.path.lexists(location.path)
 
 
 def expand_sources(roots: Roots, selection: Selection, walker: Walker) -> Roots:

@@ -70,7 +70,7 @@ class Roots:
 
 
 def _prefix_of(config: Config, source: Source) -> bytes:
-    if source.location.transport == "local":
+    if source.location.is_local:
         return b""
     name = hashlib.sha256(os.fsencode(f"{source.location} {source.stored_as}")).hexdigest()[:16]
     return os.fsencode(os.path.join(config.state_dir, PULL_DIRECTORY, name))

@@ -31,7 +31,7 @@ def open_store(
 
 
 def own_places(config: Config, job_id: str) -> OwnPlaces:
-    local = (device.location for device in config.devices if device.location.transport == "local")
+    local = (device.location for device in config.devices if device.location.is_local)
     return OwnPlaces({stored_path(place.path) for place in local}, partial(layout.is_device_of, job_id))
 
 

@@ -24,7 +24,7 @@ LOCAL_CHANGES = {"os.rename", "os.link", "os.symlink", "os.remove", "os.rmdir", 
 def run_until_killed(config, device, now, doomed_step, forgotten):
     job, steps = Job(load_config(config), lambda: now), 0
     place = job.device(device).location
-    is_local = place.transport == "local" and not place.restic
+    is_local = place.is_local and not place.restic
 
     def take_step():
         nonlocal steps

@@ -22,7 +22,7 @@ def ledger_of(repository: Repository) -> Ledger:
 
 
 def free_space(device: Device) -> FreeSpace | None:
-    if device.location.transport == "local":
+    if device.location.is_local:
         with suppress(OSError):
             found = os.statvfs(device.location.path)
             return FreeSpace.of(found.f_frsize, found.f_bavail, found.f_blocks, 0, 0)

@@ -216,7 +216,7 @@ class ResticDraft(Draft):
         header = make_header(marker, self._scan, stamp)
         digest, manifest = repository.manifests.add(header, self._scan.listing)
         self._watchdog.step("committing")
-        is_local = self._restic.device.location.transport == "local"  # A look there takes no call of restic.
+        is_local = self._restic.device.location.is_local  # A look there takes no call of restic.
         if is_local or time.monotonic() > self._looked_at + _RECENT_S:
             repository.require_unchanged()
         backup, gone = Backup(name, digest, stamp, header.entries, header.size, hold), displaced()

@@ -36,7 +36,7 @@ class Extraction:
         self._restic = restic
         self._snapshot = snapshot
         place = restic.device.location
-        self._can_lock = place.transport != "local" or os.access(os.path.join(place.path, "locks"), os.W_OK)
+        self._can_lock = not place.is_local or os.access(os.path.join(place.path, "locks"), os.W_OK)
 
     def fetch(
         self, listing: Listing, paths: Sequence[bytes], skipping: Sequence[bytes], into: bytes

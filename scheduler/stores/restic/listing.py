@@ -81,7 +81,7 @@ class Lister:
 
     def _describe_access(self) -> str:
         """It is empty for a remote repository. Secrets are never hashed, as that would help to guess them."""
-        if self._place.transport != "local":
+        if not self._place.is_local:
             return ""
         top = Path(self._place.path)
         signs: list[object] = [_digest_of(file) for file in (top / "config", *sorted(top.glob("keys/*")))]

@@ -79,7 +79,7 @@ class Repository:
     @property
     def may_start_early(self) -> bool:
         """A server may allow only one connection, or drop one that waits."""
-        return self.restic.device.location.transport == "local"
+        return self.restic.device.location.is_local
 
     def look_again(self) -> None:
         self.snapshots = self.lister.list()

@@ -10,7 +10,7 @@ _BYTES = 4 << 20
 
 
 def keep_reserve(device: Device) -> None:
-    if device.location.transport != "local":
+    if not device.location.is_local:
         return
     with suppress(OSError):
         found = os.statvfs(device.location.path)
@@ -22,7 +22,7 @@ def keep_reserve(device: Device) -> None:
 def release_reserve(device: Device) -> bool:
     """Return whether there was one."""
     with suppress(OSError):
-        if device.location.transport == "local":
+        if device.location.is_local:
             os.unlink(os.path.join(device.location.path, _NAME))
             return True
     return False

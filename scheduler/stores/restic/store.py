@@ -54,7 +54,7 @@ class ResticStore(Store):
         self.watchdog = watchdog
         self._repository = Repository(device, cache_directory, watchdog, on_change)
         self._restic = self._repository.restic
-        self._is_local = device.location.transport == "local"
+        self._is_local = device.location.is_local
         self._exists = False
 
     @property

@@ -68,8 +68,9 @@ class TreeStore(Store):
 
     def read(self) -> DeviceReading:
         reading, place = self._read(), self.device.location
-        is_local = place.transport == "local"
-        return dataclasses.replace(reading, mount_point=mount_point_of(place.path)) if is_local else reading
+        if not place.is_local:
+            return reading
+        return dataclasses.replace(reading, mount_point=mount_point_of(place.path))
 
     def _read(self) -> DeviceReading:
         place = self.device.location
@@ -235,7 +236,7 @@ class TreeStore(Store):
 
     @property
     def tells_free_space(self) -> bool:
-        return self.device.location.transport == "local" or self.marker.abilities.shell_tools
+        return self.device.location.is_local or self.marker.abilities.shell_tools
 
     def manual_location(self, backup: Backup) -> str:
         return self._directory.transport.rsync.url(files_of(backup.tree))

@@ -63,7 +63,7 @@ class Transport(ABC):
 
     @property
     def is_local(self) -> bool:
-        return self.device.location.transport == "local"
+        return self.device.location.is_local
 
     def using(self, abilities: Abilities) -> Self:
         """A transport on the same connection that relies on these abilities."""

@@ -9,5 +9,5 @@ from scheduler.system.watchdog import StallWatchdog
 
 def connect(device: Device, watchdog: StallWatchdog) -> Transport:
     """Nothing is touched until the transport is first used."""
-    kind = LocalTransport if device.location.transport == "local" else RemoteTransport
+    kind = LocalTransport if device.location.is_local else RemoteTransport
     return kind(device, watchdog)
