@@ -53,7 +53,10 @@ class DeviceReading:
         return self.store.device
 
     def refusal(self) -> BackupdError:
-        return BackupdError(f"{self.device.name}: {self.problem}", self.hint)
+        name = self.device.name
+        # A device that is read without a config has its address for a name, which most problems hold.
+        is_named = name == str(self.device.location) and name in self.problem
+        return BackupdError(self.problem if is_named else f"{name}: {self.problem}", self.hint)
 
 
 @dataclass(frozen=True)

@@ -246,6 +246,9 @@ def test_check_names_a_wrong_password_and_a_missing_or_old_restic(world):
     world.set_up(["restic-local"], max_backups=2)
     (password_file := world.top / "restic-password").write_text("another")
     assert "wrong password" in json.dumps(world.json("check", expect=1))
+    place = str(world.directories["d1"])
+    refused = world.run("list", "--from", place, "--password-file", password_file, expect=1)
+    assert f"error: cannot read {place}: wrong password" in refused.stderr
     password_file.unlink()
     assert "cannot read the password_file" in json.dumps(world.json("check", expect=1))
     password_file.write_text(PASSWORD)
