@@ -34,7 +34,7 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--tree", type=Path, help="a real tree of at least 100,000 entries; scale and large need none")
-    add("--small-tree", type=Path, help="to use in its place for latency and steady")
+    add("--small-tree", type=Path, help="to use in its place for latency")
     add("--work", default="/var/tmp", help="on the filesystem to measure; needs much room")
     add("--rounds", type=int, default=5, help="of 1%% changed")
     add("--max-backups", type=int, help="default: 30 for scale and steady, and 2 for the others")

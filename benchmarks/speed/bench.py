@@ -30,7 +30,7 @@ class Bench:
 
     @cached_property
     def small_source(self) -> Path:
-        """For the parts that would take hours on a large tree."""
+        """On a large tree, the round trips would be lost among the files."""
         small = self.options.small_tree
         return self._copy(small, "small-source", "The small tree") if small else self.source
 

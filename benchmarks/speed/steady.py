@@ -10,7 +10,7 @@ from benchmarks.speed.tools import Backupd, Destination
 
 
 def measure(bench: Bench) -> None:
-    source, days, max_backups = bench.small_source, bench.options.days, bench.max_backups(30)
+    source, days, max_backups = bench.source, bench.options.days, bench.max_backups(30)
     ours = Backupd(bench.top / "steady", source, max_backups=max_backups)
     mirror = Destination(bench.servers, "local", "steady-mirror")
     runs = {"backupd": lambda _: ours.next_backup(), "rsync": lambda _: mirror.copy_of(source)}
