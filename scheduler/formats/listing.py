@@ -46,6 +46,11 @@ class Stat(NamedTuple):
     def is_file(self) -> bool:
         return self.mode & 0o170000 == stat.S_IFREG
 
+    @property
+    def is_time_clamped(self) -> bool:
+        """A row holds no time beyond the year 2262."""
+        return abs(self.mtime_ns) == _TIME_LIMIT_NS
+
 
 def stat_of(found: os.stat_result) -> Stat:
     mode, links, size = found.st_mode, found.st_nlink, found.st_size

@@ -44,6 +44,16 @@ def test_beside_awkward_ones_every_generation_stays_exact(world):
     assert world.restored("d1") == describe(world.source)
 
 
+def test_a_directory_dated_beyond_2262_keeps_its_time_in_the_tree(world):
+    world.set_up(["local"], max_backups=2, **NO_GUARD)
+    world.backup("d1")
+    for number in range(3):
+        fill_plain(world.source / "many", 70 + number)
+        os.utime(world.source / "many", (0, 10_400_000_000))
+        world.backup("d1")
+        assert describe(world.stored("d1")) == describe(world.source)
+
+
 @pytest.mark.long
 def test_a_kill_among_them_leaves_the_old_backups_or_the_new(world):
     world.set_up(["local"], max_backups=5, **NO_GUARD)

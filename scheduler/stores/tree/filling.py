@@ -264,10 +264,12 @@ class Filling:
     def _open_directories(self, paths: set[bytes]) -> list[Entry]:
         """Children come first, since making one changes its parent's time.
 
-        A read-only directory needs rsync, since we may have had to open it up.
+        A read-only directory needs rsync, since we may have had to open it up. So does one whose real
+        time only the source holds.
         """
         entries = self._listing.find_all(sorted(paths, reverse=True))
-        return [entry for entry in entries if entry.stat.mode & 0o700 == 0o700]
+        usual = (entry for entry in entries if not entry.stat.is_time_clamped)
+        return [entry for entry in usual if entry.stat.mode & 0o700 == 0o700]
 
     def _is_plain_and_unchanged(self, directory: Entry) -> bool:
         directory.attributes = self._scan.read_attributes(directory)

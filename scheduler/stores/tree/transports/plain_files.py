@@ -33,9 +33,7 @@ def _read_as_listed(entry: Entry, live: bytes) -> bytes | None:
     """None unless the path still leads to the very file that was scanned, and it has no other attributes."""
     row, fd = entry.stat, os.open(live, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
     try:
-        found = os.fstat(fd)
-        is_time_clamped = found.st_mtime_ns != row.mtime_ns  # A row holds none beyond the year 2262.
-        if stat_of(found) != row or is_time_clamped or os.listxattr(fd):
+        if stat_of(os.fstat(fd)) != row or row.is_time_clamped or os.listxattr(fd):
             return None
         content = os.read(fd, row.size + 1)
         return content if len(content) == row.size else None
