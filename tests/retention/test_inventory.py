@@ -6,7 +6,7 @@ from msgspec.structs import replace
 from policies.exposure.dwell import job_exposure
 from policies.model import Decision, History, KeptBackup, Settings, Slot
 from scheduler.formats.marker import Abilities, Identity, Marker, Stamp
-from scheduler.retention.history import displaced_by, exposure_of, history_of
+from scheduler.retention.history import INFECTED_FIRST, displaced_by, exposure_of, history_of, infected_first
 from scheduler.retention.inventory import capacity_of
 from scheduler.state.records import LastSeen, Verification
 from tests.support.inventories import DAMAGE, HOLD, device, inventory
@@ -77,7 +77,9 @@ def test_a_device_is_closed_to_the_policy_if_it_is_held_or_its_one_backup_must_s
     assert slot_of(known).held == is_held
 
 
-@pytest.mark.parametrize("options", [{"resting": True}, {"presence": "absent"}, {"presence": "foreign"}])
+@pytest.mark.parametrize(
+    "options", [{"resting": True}, {"presence": "absent"}, {"presence": "foreign"}, {"presence": "unclaimed"}]
+)
 def test_a_device_that_rests_or_is_not_ours_counts_as_absent_with_its_backups(options):
     assert slot_of(device("d", [1], **options)) == Slot(1000, present=False, backups=(KeptBackup(1000),))
 
@@ -90,9 +92,35 @@ def test_a_decision_displaces_the_backups_that_it_names_or_else_all_on_its_devic
     assert [backup.time for backup in displaced_by(known, Decision(index, 0, "", drops=drops))] == times
 
 
+@pytest.mark.parametrize(
+    ("infected", "held", "planned", "dropped"),
+    [
+        ([], [], (1,), (1,)),
+        ([2, 3], [], (0,), (2,)),
+        ([0], [], (1,), (0,)),
+        ([2, 3], [2], (0,), (3,)),
+        ([2], [2], (0,), (0,)),
+        ([2, 3], [], (3,), (3,)),
+        ([2, 3], [], (0, 2), (3, 2)),
+        ([3], [], (0, 1), (3, 1)),
+    ],
+)
+def test_the_oldest_infected_backup_that_is_free_goes_for_a_clean_one(infected, held, planned, dropped):
+    known = inventory(device("d", range(4), infected=infected, held=held, max_backups=4))
+    decision = infected_first(known, Decision(0, 0, "planned", drops=planned))
+    assert (decision.drops, decision.reason) == (dropped, "planned" if dropped == planned else INFECTED_FIRST)
+
+
+def test_a_run_that_only_refreshes_the_newest_backup_drops_no_older_infected_one():
+    refresh = Decision(0, 0, "", advances=False, drops=(1,))
+    assert infected_first(inventory(device("d", [0, 1], infected=[0], max_backups=2)), refresh) == refresh
+
+
 def test_exposure_is_reckoned_without_the_dropped_backups_and_with_the_new_one():
     first, second = device("d", [100, 300], max_backups=3), device("e", [200])
     known, settings = inventory(first, second), Settings()
     assert exposure_of(known, settings, 4e5) == job_exposure([[3e5, 1e5], [2e5]], settings, True)
     after = exposure_of(known, settings, 4e5, [first.newest.id], fresh_on=first)
     assert after == job_exposure([[3e5, 0], [2e5]], settings, True)
+    after = exposure_of(known, settings, 4e5, fresh_on=second)
+    assert after == job_exposure([[3e5, 1e5], [2e5, 0]], settings, True)

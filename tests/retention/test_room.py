@@ -62,6 +62,7 @@ def surge(before, after, *marks):
 def test_halving_the_backups_is_a_surge():
     assert surge((10, 50), (6, 50)) is None
     assert surge((10, 50), (5, 50)) == "leave 5 of the 10 backups that it has lately held"
+    assert surge((10, 50), (2, 50)) == "leave 2 of the 10 backups that it has lately held"
 
 
 @pytest.mark.parametrize(("loss_s", "most_s"), [(50, 100), (2, 12)])
@@ -70,7 +71,9 @@ def test_the_expected_loss_may_double_or_grow_by_one_interval(loss_s, most_s):
     assert surge((10, loss_s), (10, most_s + 1)) == "more than double the expected loss"
 
 
-@pytest.mark.parametrize(("age_s", "counts"), [(-1, False), (0, True), (WEEK_S, True), (WEEK_S + 1, False)])
+@pytest.mark.parametrize(
+    ("age_s", "counts"), [(-1, False), (0, True), (WEEK_S, True), (WEEK_S + 1, False), (NOW / 2, False)]
+)
 @pytest.mark.parametrize("best", [(12, 50), (7, 20)])
 def test_a_surge_is_measured_against_the_best_of_the_last_week(best, age_s, counts):
     assert bool(surge((7, 50), (6, 50), HistoryMark(NOW - age_s, *best))) == counts

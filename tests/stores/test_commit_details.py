@@ -68,8 +68,9 @@ def test_a_displaced_tree_is_trimmed_to_a_spare_from_which_the_next_backup_is_ma
     os.close(standing)
 
 
-def test_of_two_displaced_trees_the_newer_becomes_the_spare_and_the_other_goes(world):
-    set_up(world, 3, max_backups=3)
+@pytest.mark.parametrize("runs", [3, 6])  # After six, the older tree's name sorts last.
+def test_of_two_displaced_trees_the_newer_becomes_the_spare_and_the_other_goes(world, runs):
+    set_up(world, runs, max_backups=3)
     world.configure(max_backups=2)
     assert len(world.backup("d1").dropped) == 2
     assert trees(world) == listed_trees(world) | {world.marker("d1")["spare"]["tree"]}

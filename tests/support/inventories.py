@@ -9,7 +9,18 @@ HOLD = Hold("audit")
 DAMAGE = Verification(0, problem_count=1, damaged=(b"/file",))
 
 
-def device(name, serials=(), *, held=(), damaged=(), presence="present", hold=None, resting=False, **options):
+def device(
+    name,
+    serials=(),
+    *,
+    held=(),
+    damaged=(),
+    infected=(),
+    presence="present",
+    hold=None,
+    resting=False,
+    **options,
+):
     """Each backup's time is a thousand times its serial."""
     config = Device(name, Location("local", f"/{name}"), **options)
     backups = tuple(
@@ -18,6 +29,7 @@ def device(name, serials=(), *, held=(), damaged=(), presence="present", hold=No
             Backup(f"t{serial}", "0" * 64, Stamp(1000 * serial, 1000 * serial + 1, serial, serial, 0), 1, 1),
             HOLD if serial in held else None,
             DAMAGE if serial in damaged else None,
+            "marked" if serial in infected else "",
         )
         for serial in serials
     )

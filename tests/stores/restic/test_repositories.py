@@ -186,7 +186,8 @@ def test_our_own_stale_lock_is_cleared(world):
 
 
 @pytest.mark.long
-def test_an_overtaken_writer_fails_before_its_commit(world):
+@pytest.mark.parametrize("step", ["copying", "committing"])
+def test_an_overtaken_writer_fails_before_its_commit(world, step):
     world.set_up(["restic-sftp"], max_backups=3)
     world.backup("d1")
     shutil.copytree(world.state_dir, other := world.top / "other-state")
@@ -194,8 +195,9 @@ def test_an_overtaken_writer_fails_before_its_commit(world):
     def overtake():
         world.configure(state_dir=str(other))
         world.backup("d1")
+        time.sleep(2)  # A remote repository that was listed more recently is not listed again.
 
-    run = world.attempt("d1", report=once_at("copying", overtake))
+    run = world.attempt("d1", report=once_at(step, overtake))
     assert "changed during the backup" in run.error
     assert len(world.listed("d1")) == 2
     assert world.restored("d1") == describe(world.source)
