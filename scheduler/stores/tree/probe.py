@@ -48,7 +48,7 @@ def probe(connection: Transport, scratch_parent: str, marker: Marker) -> Abiliti
     """The directory must bear this marker, which is the job's, and the caller must hold the write lock."""
     connection.watchdog.step(f"trying out {connection.device.name}")
     transport = connection.using(Abilities())
-    is_remote = not transport.device.location.is_local
+    is_remote = not transport.is_local
     protocol = _find_protocol(transport) if is_remote else 0
     if is_too_old(protocol):
         return replace(marker.abilities, probed_as=transport.route, protocol=protocol)

@@ -23,7 +23,7 @@ from scheduler.stores.tree.transports.skeleton import make_placeholder, skeleton
 def far_end_has_changed(directory: DeviceDirectory) -> bool:
     """The caller must hold the write lock. Nothing is written."""
     transport = directory.transport
-    if transport.device.location.is_local:
+    if transport.is_local:
         return False
     has_lost_shell = transport.abilities.shell and not (directory.is_locked or Shell(transport.rsync).works())
     return has_lost_shell or not _dry_run_goes_as_before(directory) or _has_learnt_to_flush(transport)
