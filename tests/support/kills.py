@@ -13,7 +13,7 @@ from functools import cache
 from pathlib import Path
 
 from tests.support.trees import describe, rewrite_keeping_size_and_time
-from tests.support.waiting import wait_until
+from tests.support.waiting import processes_naming, wait_until
 from tests.support.world import BACKUPD, DAY
 
 PROJECT = Path(__file__).parents[2]
@@ -108,4 +108,7 @@ def _kill_after(world, device, delay_s):
     wait_until(lambda: not world.rsyncs_on(device), "rsync to end")
     # A commit that was sent just before the kill may still be on its way.
     wait_until(lambda: sessions() <= earlier, "the far end to finish")
+    if is_remote:  # The shell that commits can outlive its connection.
+        name = world.directories[device].name
+        wait_until(lambda: not processes_naming(name, "sh"), "the far end's shell to end")
     return process.returncode != 0
