@@ -37,11 +37,12 @@ def resident_mb(pid: int, parent_sizes: str | None = None) -> float:
     """Of a process and all its descendants. A page that several share counts once."""
     total = 0.0
     with suppress(OSError):
+        # The children are listed first, or the pages of one that is forked meanwhile would count twice.
+        children = " ".join(map(Path.read_text, Path(f"/proc/{pid}/task").glob("*/children"))).split()
         sizes = Path(f"/proc/{pid}/smaps_rollup").read_text()
         if sizes and sizes != parent_sizes:  # Between vfork and exec, a child shows its parent's memory.
             total += int(sizes.partition("\nPss:")[2].split(maxsplit=1)[0]) * 1024 / 1e6
-        for task in Path(f"/proc/{pid}/task").iterdir():
-            total += sum(resident_mb(int(child), sizes) for child in (task / "children").read_text().split())
+        total += sum(resident_mb(int(child), sizes) for child in children)
     return total
 
 
@@ -51,10 +52,7 @@ def timed_with_peak(command: Command) -> tuple[float, float]:
     start, peak_mb = time.perf_counter(), 0.0
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
-        if (now_mb := resident_mb(process.pid)) > peak_mb:
-            # A fork in the middle of a look counts pages twice, so a second look must bear it out.
-            peak_mb = max(peak_mb, min(now_mb, resident_mb(process.pid)))
-        peak_mb = max(peak_mb, _own_peak_mb(process.pid))
+        peak_mb = max(peak_mb, resident_mb(process.pid), _own_peak_mb(process.pid))
         with suppress(subprocess.TimeoutExpired):
             process.wait(0.1)
     if process.returncode:

@@ -43,6 +43,10 @@ class EntrySet:
     def clear(self) -> None:
         self._members.clear()
 
+    def directory(self, path: bytes) -> Directory:
+        """One that has, or has had, members."""
+        return self._members[path][0]
+
     def directories(self) -> list[tuple[Directory, bytearray]]:
         """For hot loops: each directory with members, and a flag for each entry, which may be set to 0."""
         return [(directory, flags) for directory, flags in list(self._members.values()) if 1 in flags]

@@ -124,7 +124,10 @@ class Draft(ABC):
 
     @abstractmethod
     def tidy(self, config_copy: bytes) -> None:
-        """After `commit`: free the room of what was displaced, and leave the job's config on the device."""
+        """After `commit`: free the room of what was displaced, and leave the job's config on the device.
+
+        This may use up the scan's listing.
+        """
 
     @abstractmethod
     def abort(self) -> None:

@@ -137,7 +137,8 @@ class Cursor:
             if not self._create:
                 raise
         make_writable(self._fds[-1])
-        os.mkdir(name, 0o700, dir_fd=self._fds[-1])
+        with suppress(FileExistsError):  # Our second process may have made it meanwhile.
+            os.mkdir(name, 0o700, dir_fd=self._fds[-1])
         return os.open(name, OPEN_DIRECTORY, dir_fd=self._fds[-1])
 
     def _leave(self) -> None:

@@ -7,9 +7,9 @@ import select
 import signal
 import struct
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import IO, NoReturn, TypeVar
 
 from scheduler.errors import BackupdError
@@ -23,10 +23,33 @@ _MOST_SHARES = 1024  # Their tickets must fit into a pipe.
 _TICKET = struct.Struct("H")
 
 
-def map_in_two_processes(
-    work: Callable[[Sequence[T], Beat], R], items: Sequence[T], watchdog: StallWatchdog
+def map_in_rounds(
+    work: Callable[[Sequence[T], Beat], R],
+    items: Iterable[T],
+    watchdog: StallWatchdog,
+    per_round: int,
+    worth_sharing: int,
+    kept_fds: Collection[int] = (),
 ) -> Iterator[R]:
-    """A result for each run of items, in any order. `work` must take no lock, as a thread may hold it."""
+    """Like `map_in_two_processes`, in bounded memory: while two run, each page that one touches is copied."""
+    waiting = iter(items)
+    while batch := list(islice(waiting, per_round)):
+        if len(batch) < worth_sharing:
+            yield work(batch, watchdog.beat)
+        else:
+            yield from map_in_two_processes(work, batch, watchdog, kept_fds)
+
+
+def map_in_two_processes(
+    work: Callable[[Sequence[T], Beat], R],
+    items: Sequence[T],
+    watchdog: StallWatchdog,
+    kept_fds: Collection[int] = (),
+) -> Iterator[R]:
+    """A result for each run of items, in any order.
+
+    `work` must take no lock, as a thread may hold it, and may use no open descriptors but `kept_fds`.
+    """
     size = -(-len(items) // _MOST_SHARES)
     shares = [items[start : start + size] for start in range(0, len(items), size)]
     tickets, ticket_slot = os.pipe()
@@ -35,7 +58,7 @@ def map_in_two_processes(
     signs_of_life, sign_slot = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
     with tempfile.TemporaryFile() as results:
         if (pid := os.fork()) == 0:
-            _serve(work, shares, tickets, sign_slot, results)
+            _serve(work, shares, tickets, sign_slot, results, kept_fds)
         os.close(sign_slot)
         try:
             for share in _draw(shares, tickets):
@@ -53,7 +76,9 @@ def map_in_two_processes(
         end = results.seek(0, os.SEEK_END)
         results.seek(0)
         while results.tell() < end:
-            yield pickle.load(results)
+            if isinstance(result := pickle.load(results), OSError):
+                raise result
+            yield result
 
 
 def _draw(shares: Sequence[T], tickets: int) -> Iterator[T]:
@@ -73,7 +98,12 @@ def _wait_for_end(signs_of_life: int, watchdog: StallWatchdog) -> None:
 
 
 def _serve(
-    work: Callable[[T, Beat], R], shares: Sequence[T], tickets: int, sign_slot: int, results: IO[bytes]
+    work: Callable[[T, Beat], R],
+    shares: Sequence[T],
+    tickets: int,
+    sign_slot: int,
+    results: IO[bytes],
+    kept_fds: Collection[int],
 ) -> NoReturn:
     def beat(done: int) -> None:
         with suppress(BlockingIOError):
@@ -84,12 +114,17 @@ def _serve(
         for number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGINT):
             signal.signal(number, signal.SIG_DFL)
         # Let go of the job's lock, and of the pipes by which other children notice the parent's death.
-        kept = sorted({-1, tickets, sign_slot, results.fileno(), os.sysconf("SC_OPEN_MAX")})
+        kept = sorted({-1, tickets, sign_slot, results.fileno(), *kept_fds, os.sysconf("SC_OPEN_MAX")})
         for low, high in pairwise(kept):
             if low + 1 < high:
                 os.closerange(low + 1, high)
         for share in _draw(shares, tickets):
-            pickle.dump(work(share, beat), results)
+            try:
+                result = work(share, beat)
+            except OSError as error:
+                pickle.dump(error, results)
+                break
+            pickle.dump(result, results)
         results.flush()
         os._exit(0)
     finally:

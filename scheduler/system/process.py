@@ -40,6 +40,10 @@ def held_until_children_end(lock_fd: int) -> Iterator[None]:
         _guarded_fds.discard(lock_fd)
 
 
+def guarded_fds() -> tuple[int, ...]:
+    return tuple(_guarded_fds)
+
+
 class Child:
     """A process in a group of its own. Leaving the block early kills the whole group."""
 
@@ -59,7 +63,7 @@ class Child:
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             process_group=0,
-            pass_fds=tuple(_guarded_fds),
+            pass_fds=guarded_fds(),
             cwd="/",
         )
         try:

@@ -7,6 +7,7 @@
 5. Remove from a displaced tree what the new one does not share, flush, and list it as the spare.
 """
 
+from array import array
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from msgspec.structs import replace
 from scheduler.errors import TransferError
 from scheduler.findings import Findings, Trouble
 from scheduler.formats.entry_set import EntrySet
+from scheduler.formats.listing import Listing
 from scheduler.formats.manifest import Manifest
 from scheduler.formats.marker import Backup, Hold, Spare, Stamp
 from scheduler.sources.scan import Scan
@@ -35,7 +37,7 @@ from scheduler.stores.tree.filling import Filling
 from scheduler.stores.tree.layout import files_of, kinds_left_out, manifest_of, new_tree_name
 from scheduler.stores.tree.moves import follow_moves
 from scheduler.stores.tree.names import drop_unstorable_names
-from scheduler.stores.tree.plan import common_part, make_plan
+from scheduler.stores.tree.plan import make_plan, take_common_part
 from scheduler.stores.tree.preparing import Groundwork, prepare_device
 from scheduler.stores.tree.repair import damage_at
 from scheduler.stores.tree.resuming import Resumption
@@ -134,7 +136,7 @@ class TreeDraft(Draft):
         moved = (path for path, origin in self._sharing.origins.items() if origin.backup in giving_up)
         for entry in listing.find_all(moved if giving_up else ()):
             copied.add(entry)
-        sizes = [in_blocks(size) for _, size in copied.stored_sizes()]
+        sizes = array("Q", (in_blocks(size) for _, size in copied.stored_sizes()))
         standing = marker.spare.directories if marker.spare else 0
         if self._workplace:
             standing = len(listing.directories)
@@ -294,8 +296,9 @@ class TreeDraft(Draft):
     def _make_spare(self, tree: str, manifest: Manifest) -> None:
         self._transport.delete(manifest_of(tree))
         present = follow_moves(self._transport, files_of(tree), manifest, self._scan.listing)
-        common, obsolete = common_part(present, self._scan.listing)
-        self._transport.remove_paths(files_of(tree), obsolete)
+        self._sharing.unshared.clear()  # It would keep the scan's directories in memory.
+        common = Listing()
+        self._transport.remove_paths(files_of(tree), take_common_part(present, self._scan.listing, common))
         self._transport.flush()
         header = replace(manifest.header, stamp=_NO_STAMP, entries=len(common))
         digest, _ = self._directory.manifests.add(header, common)

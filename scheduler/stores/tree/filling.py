@@ -2,6 +2,7 @@
 
 import os
 import stat
+from array import array
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -21,11 +22,13 @@ from scheduler.stores.tree.salvage import Salvage, put_to_use
 from scheduler.stores.tree.sender import Sender
 from scheduler.stores.tree.sharing import Origin
 from scheduler.stores.tree.transports.base import Link, Transport
+from scheduler.stores.tree.transports.plain_files import are_mostly_plain
 from scheduler.system.files import open_regular
 from scheduler.text import printable
 
 _LARGEST_RETRIED_BYTES = 256 << 20  # A larger file would only change again.
 _FILES_WORTH_A_SHORT_CUT = 64  # For fewer, the time that it saves cannot be felt.
+_TREE_WORTH_A_SHORT_CUT = 2000  # A smaller one is sent as fast by one rsync that recurses.
 
 
 class Filling:
@@ -72,7 +75,7 @@ class Filling:
         self._remove_planned()
         if salvage := take_over(self._plan.to_copy):
             self._salvaged = put_to_use(salvage, self._transport, self._tree, self._plan, self._sender)
-        elif may_recurse:
+        elif may_recurse and not self._is_copied_sooner_without_rsync():
             self._log(self._plan.to_copy)
             self._watchdog.step("copying", len(self._listing))
             self._sender.send_everything()
@@ -82,11 +85,18 @@ class Filling:
         self._read_back_unsettled()
         for entry in self._salvaged:
             self._copied.discard(entry)
-        sizes = [entry.stat.size for entry in self._copied if entry.kind == stat.S_IFREG]
+        sizes = array("Q", (entry.stat.size for entry in self._copied if entry.kind == stat.S_IFREG))
+        self._copied.clear()
         self._finish_directories()
         for entry in self._listing.find_all(self._sender.lacking_attributes):
             _mark_as_badly_stored(entry)
         return Filled(self._sources_moved, tuple(self._vanished_directories), len(sizes), sum(sizes))
+
+    def _is_copied_sooner_without_rsync(self) -> bool:
+        to_copy = self._plan.to_copy
+        if len(to_copy) < _TREE_WORTH_A_SHORT_CUT or not self._transport.takes_plain_files(self._tree):
+            return False
+        return are_mostly_plain(to_copy, self._scan.roots.locate)
 
     def _link(self, origins: Mapping[bytes, Origin]) -> None:
         self._watchdog.step("linking unchanged files", len(self._plan.to_link))
@@ -98,8 +108,8 @@ class Filling:
         failed = []
         if self._plan.to_link:
             assert self._basis is not None
-            links = (Link(entry.path, entry) for entry in self._plan.to_link)
-            failed += self._transport.link(self._basis, self._tree, links)
+            failed += self._transport.link_same_paths(self._basis, self._tree, self._plan.to_link)
+            self._plan.to_link.clear()
         for basis, moved in found_elsewhere.items():
             failed += self._transport.link(basis, self._tree, moved)
         for entry in self._listing.find_all(failed):
@@ -111,7 +121,7 @@ class Filling:
         if count := len(self._plan.to_copy):
             self._log(self._plan.to_copy)
             self._watchdog.step("copying", count)
-            if count >= _FILES_WORTH_A_SHORT_CUT:
+            if count >= _FILES_WORTH_A_SHORT_CUT and self._transport.takes_plain_files(self._tree):
                 self._copy_plain_files()
         if self._plan.to_copy:
             # This spares a far end one call. Here, most directories need no rsync at all.

@@ -1,7 +1,7 @@
 """What must be removed, linked and copied to turn the tree that is there into the one that is wanted."""
 
 import stat
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import compress
 
 from msgspec.structs import replace
@@ -85,24 +85,23 @@ def _plan_additions(plan: Plan, directory: Directory, flags: bytearray, left_out
         plan.reset_directory_time(directory.path)
 
 
-def common_part(old: Iterable[Directory], listing: Listing) -> tuple[Listing, list[bytes]]:
-    """What an old tree shares with a new one, and the paths whose removal leaves just that."""
-    common = Listing()
-    obsolete: list[bytes] = []
+def take_common_part(old: Iterable[Directory], listing: Listing, common: Listing) -> Iterator[bytes]:
+    """Put into `common` what an old tree shares with a new one. Yield the paths whose removal leaves that.
+
+    The new tree's listing is used up on the way, since both together would take twice the memory.
+    """
     for before in old:
-        if (after := listing.directories.get(before.path)) is None:
+        if (after := listing.directories.pop(before.path, None)) is None:
             continue
         pairs = list(changed_pairs(before, after, with_copy_ids=True))
         gone = [was for was, now in pairs if was and not (now and _can_stay(was, now))]
-        obsolete += (entry.path for entry in gone)
-        # Most directories are the same in both, and then take no memory of their own.
+        yield from (entry.path for entry in gone)
         common.directories[before.path] = before.without(entry.index for entry in gone) if pairs else after
         if gone and (row := common.find(before.path)):
             parent = common.directories[row.directory.path] = replace(
                 row.directory, stats=row.directory.stats[:]
             )
             parent.entry(row.index).stat = row.stat._replace(mtime_ns=0)  # The removals change its time.
-    return common, obsolete
 
 
 def _can_stay(was: Entry, now: Entry) -> bool:

@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple, Self
 
 from scheduler.config.model import Device
 from scheduler.formats.attributes import UNKNOWN_ATTRIBUTES
+from scheduler.formats.entry_set import EntrySet
 from scheduler.formats.listing import Directory, Entry
 from scheduler.formats.marker import (
     MARKER_NAME,
@@ -118,6 +119,10 @@ class Transport(ABC):
         Return the paths that could not be linked. Nothing is left at those in the tree.
         """
 
+    def link_same_paths(self, basis: str, tree: str, entries: EntrySet) -> list[bytes]:
+        """Like `link`, for entries that the basis holds under their own paths."""
+        return self.link(basis, tree, (Link(entry.path, entry) for entry in entries))
+
     def take_from(self, old_tree: str, tree: str, links: Iterable[Link]) -> list[bytes]:
         """Like `link`, from a tree that is to be deleted, and that may lose the files at once."""
         return self.link(old_tree, tree, links)
@@ -157,8 +162,12 @@ class Transport(ABC):
         """Like `set_times`, for the owners and modes too of directories that have no other attributes."""
         return []
 
+    def takes_plain_files(self, tree: str) -> bool:
+        """Whether `copy_plain_files` is of any use in this tree."""
+        return False
+
     def copy_plain_files(
-        self, tree: str, entries: Iterable[Entry], locate: Callable[[bytes], bytes]
+        self, tree: str, entries: EntrySet, locate: Callable[[bytes], bytes]
     ) -> Iterator[tuple[Entry, bytes]]:
         """Copy those that need no rsync, making their parents, and yield each with its hash.
 

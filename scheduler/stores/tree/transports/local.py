@@ -1,4 +1,4 @@
-"""A device on this machine: system calls for everything but copying data."""
+"""A device on this machine: system calls for everything but copying large or unusual files."""
 
 import errno
 import fcntl
@@ -15,13 +15,14 @@ from itertools import groupby
 from scheduler.config.model import Device
 from scheduler.errors import TransferError
 from scheduler.formats.attributes import UNKNOWN_ATTRIBUTES, read_attribute_digest
+from scheduler.formats.entry_set import EntrySet
 from scheduler.formats.listing import Directory, Entry
 from scheduler.formats.marker import NAME_MAX
 from scheduler.rsync.complaints import failure
 from scheduler.stores.space import FreeSpace
 from scheduler.stores.tree.layout import BY_DATE_NAME, LATEST_NAME, files_of, is_tree_name, manifest_of
 from scheduler.stores.tree.transports.base import Link, LockResult, OnEntry, Transport, TreeParts
-from scheduler.stores.tree.transports.plain_files import copy_plain_file, looks_plain
+from scheduler.stores.tree.transports.bulk import NOT_THERE, UNLINKABLE, copy_entries, link_entries
 from scheduler.system.files import (
     OPEN_DIRECTORY,
     Cursor,
@@ -31,16 +32,16 @@ from scheduler.system.files import (
     replace_file,
     sync_filesystem,
 )
-from scheduler.system.forking import Beat, map_in_two_processes
+from scheduler.system.forking import Beat, map_in_rounds
 from scheduler.system.parallel import in_parallel_if_waiting, shares_of
 from scheduler.system.process import held_until_children_end
 from scheduler.system.watchdog import StallWatchdog
 
 _REMOVING_THREADS = 8  # Freeing blocks waits for the disk, above all on a mount with `discard`.
 _DIRECTORIES_WORTH_SHARING = 1000
+_DIRECTORIES_PER_ROUND = 15_000
 _MOST_COMPARED_BYTES = 1 << 20
 _MODE_SIZE_AND_TIME = struct.Struct("<I12xQq16x")
-_NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 
 class _OpenDirectory:
@@ -117,7 +118,7 @@ class LocalTransport(Transport):
             with self._cursor() as cursor:
                 os.lstat(leaf or b".", dir_fd=cursor.open(parent))
         except OSError as error:
-            if error.errno not in _NOT_THERE:
+            if error.errno not in NOT_THERE:
                 raise self._failure("read", error) from error
             return False
         return True
@@ -170,7 +171,7 @@ class LocalTransport(Transport):
                 try:
                     parent_fd = cursor.open(parent)
                 except OSError as error:
-                    if error.errno in _NOT_THERE:
+                    if error.errno in NOT_THERE:
                         continue
                     raise
                 make_writable(parent_fd)
@@ -178,6 +179,12 @@ class LocalTransport(Transport):
 
     def link(self, basis: str, tree: str, links: Iterable[Link]) -> list[bytes]:
         return self._give_new_names(basis, tree, links, partial(os.link, follow_symlinks=False))
+
+    def link_same_paths(self, basis: str, tree: str, entries: EntrySet) -> list[bytes]:
+        with self._explained("write to"):
+            failed = link_entries(self._top.fileno(), basis, tree, entries, self.watchdog)
+        self.remove_paths(tree, failed)
+        return failed
 
     def take_from(self, old_tree: str, tree: str, links: Iterable[Link]) -> list[bytes]:
         if self.abilities.keeps.hard_links:
@@ -206,7 +213,7 @@ class LocalTransport(Transport):
                         old_name = old_path[len(old_parent) + 1 :]
                         name_anew(old_name, entry.name, src_dir_fd=fds[0], dst_dir_fd=fds[1])
                     except OSError as error:
-                        if error.errno not in (*_NOT_THERE, errno.EMLINK, errno.EEXIST, errno.EPERM):
+                        if error.errno not in UNLINKABLE:
                             raise
                         failed.append(entry.path)
                     self.watchdog.beat(1)
@@ -230,9 +237,10 @@ class LocalTransport(Transport):
 
     def holds_exactly(self, tree: str, directories: list[Directory]) -> bool:
         check = partial(_holds_exactly, os.fsencode(self.rsync.url(tree)).rstrip(b"/"))
-        if len(directories) < _DIRECTORIES_WORTH_SHARING:
-            return check(directories, self.watchdog.beat)
-        return all(list(map_in_two_processes(check, directories, self.watchdog)))
+        results = map_in_rounds(
+            check, directories, self.watchdog, _DIRECTORIES_PER_ROUND, _DIRECTORIES_WORTH_SHARING
+        )
+        return all(list(results))
 
     def set_times(self, tree: str, directories: Iterable[Entry]) -> list[bytes]:
         top, done = os.fsencode("/" + tree), []
@@ -260,21 +268,20 @@ class LocalTransport(Transport):
                         done.append(entry.path)
         return done
 
-    def copy_plain_files(
-        self, tree: str, entries: Iterable[Entry], locate: Callable[[bytes], bytes]
-    ) -> Iterator[tuple[Entry, bytes]]:
-        keeps, top = self.abilities.keeps, os.fsencode("/" + tree)
+    def takes_plain_files(self, tree: str) -> bool:
+        keeps = self.abilities.keeps
         if keeps.fake_super or not keeps.modes or keeps.hash != "xxh128" or self.device.bandwidth_limit:
-            return
-        with self._cursor(create=True) as cursor:
-            for entry in filter(looks_plain, entries):
-                self.watchdog.beat()
-                try:
-                    make_writable(dir_fd := cursor.open(top + entry.directory.path))
-                except OSError:
-                    continue  # rsync will then try, and will name the cause if it fails too.
-                if digest := copy_plain_file(entry, locate(entry.path), dir_fd, keeps.owners):
-                    yield entry, digest
+            return False
+        with suppress(OSError):  # New files would inherit a default ACL or a security label.
+            return not os.listxattr(self.rsync.url(tree))
+        return False
+
+    def copy_plain_files(
+        self, tree: str, entries: EntrySet, locate: Callable[[bytes], bytes]
+    ) -> Iterator[tuple[Entry, bytes]]:
+        owners = self.abilities.keeps.owners
+        with self._explained("write to"):
+            yield from copy_entries(self._top.fileno(), tree, entries, locate, owners, self.watchdog)
 
     def move_directories(self, tree: str, moves: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
         top, done = os.fsencode("/" + tree), {}

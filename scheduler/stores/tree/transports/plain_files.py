@@ -1,14 +1,19 @@
 """Copies ordinary small files onto a local disk, for less than half of what rsync would cost."""
 
+import errno
 import os
 import stat
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import islice
 
 from xxhash import xxh128_digest
 
+from scheduler.formats.entry_set import EntrySet
 from scheduler.formats.listing import Entry, stat_of
 
 _LARGEST_BYTES = 8 << 20  # It is held in memory, and a part of it is not resumed.
+_SAMPLE_SIZE = 200
 _UNUSUAL_BITS = stat.S_ISUID | stat.S_ISGID | stat.S_ISVTX
 
 
@@ -20,12 +25,24 @@ def looks_plain(entry: Entry) -> bool:
     return row.is_file and row.links == 1 and row.size <= _LARGEST_BYTES and has_usual_mode and not is_sparse
 
 
+def are_mostly_plain(entries: EntrySet, locate: Callable[[bytes], bytes]) -> bool:
+    """A guess from a sample. Under SELinux, for one, every file has an extended attribute."""
+    sample, plain = list(islice(entries, 0, None, len(entries) // _SAMPLE_SIZE + 1)), 0
+    for entry in filter(looks_plain, sample):
+        with suppress(OSError):
+            plain += not os.listxattr(locate(entry.path), follow_symlinks=False)
+    return 2 * plain > len(sample)
+
+
 def copy_plain_file(entry: Entry, live: bytes, dir_fd: int, keeps_owners: bool) -> bytes | None:
     """Return the hash of the new file. None leaves it to rsync, which names the cause if it fails too."""
-    with suppress(OSError):
+    try:
         if (content := _read_as_listed(entry, live)) is not None:
             _write(entry, content, dir_fd, keeps_owners)
             return xxh128_digest(content)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise  # Otherwise all the other files would be read in vain.
     return None
 
 
