@@ -1,11 +1,15 @@
 """python -m benchmarks.speed --tree DIR [PART...]. It works on a copy of the tree, and prints Markdown."""
 
 import argparse
+import compileall
+import os
 import shutil
 import tempfile
 from functools import partial
 from pathlib import Path
 
+import policies
+import scheduler
 from benchmarks.speed import changes, extras, latency, repository, scale, steady
 from benchmarks.speed.bench import Bench
 from benchmarks.speed.tools import RIVALS
@@ -64,8 +68,16 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
+def _compile_as_pip_would() -> None:
+    """An editable install without bytecode compiles itself at every start."""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    for package in (scheduler, policies):
+        compileall.compile_dir(package.__path__[0], quiet=1)
+
+
 def main() -> None:
     options = parse_options()
+    _compile_as_pip_would()
     top = Path(tempfile.mkdtemp(prefix="backupd-speed-", dir=options.work))
     bench = Bench(top, options)
     try:

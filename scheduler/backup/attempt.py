@@ -33,6 +33,7 @@ from scheduler.state.records import Run
 from scheduler.stores.interface import DeviceReading, Draft
 from scheduler.stores.manifests import ManifestCache
 from scheduler.stores.opening import own_places
+from scheduler.system.memory import give_back_large_blocks
 
 _MOST_SCANS = 3
 
@@ -72,6 +73,7 @@ class Attempt:
         self._copied_files = self._copied_bytes = 0
 
     def run(self) -> None:
+        give_back_large_blocks()
         last = newest_manifest(self._job, self._inventory.backups(), self._readings)
         for reading in self._readings.values():
             if reading.store is not self._store:
