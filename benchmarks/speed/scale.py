@@ -8,6 +8,8 @@ from benchmarks.speed.edits import Editor, generate_tree
 from benchmarks.speed.measure import file_bytes, race, timed_with_peak
 from benchmarks.speed.tools import Backupd
 
+_BACKUPS_PER_ROW = 10
+
 
 def measure(bench: Bench) -> None:
     for entries in bench.options.entries or (100_000, 1_000_000):
@@ -22,7 +24,7 @@ def _measure_backups(bench: Bench, ours: Backupd, edit: Editor, entries: int) ->
         edit()
         return timed_with_peak(ours.next_backup())
 
-    def report(title: str, backups: int, results: list[tuple[float, float]]) -> None:
+    def report(title: str, backups: str, results: list[tuple[float, float]]) -> None:
         seconds = statistics.median(seconds for seconds, _ in results)
         bench.row(
             {
@@ -37,12 +39,11 @@ def _measure_backups(bench: Bench, ours: Backupd, edit: Editor, entries: int) ->
         )
 
     max_backups = bench.max_backups(30)
-    report("First backup", 0, [run()])
-    for backups in range(1, max_backups + 1):
-        result = run()
-        if backups in (1, max_backups):
-            report("1% changed, into a new tree", backups, [result])
-    report("1% changed", max_backups, [run() for _ in range(bench.options.rounds)])
+    report("First backup", "0", [run()])
+    for start in range(1, max_backups + 1, _BACKUPS_PER_ROW):
+        end = min(start + _BACKUPS_PER_ROW - 1, max_backups)
+        report("1% changed, into a new tree", f"{start} to {end}", [run() for _ in range(start, end + 1)])
+    report("1% changed", str(max_backups), [run() for _ in range(bench.options.rounds)])
 
 
 def _measure_readers(bench: Bench, ours: Backupd, entries: int) -> None:
