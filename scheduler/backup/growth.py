@@ -11,13 +11,13 @@ _NOTABLE_SHARE = 0.2  # Of all the new bytes.
 _EXPLAINING_SHARE = 0.6  # Subdirectories are named in place of their parent if they hold this much of it.
 
 
-def describe_growth(files: Iterable[tuple[bytes, int]]) -> tuple[int, str]:
-    """The bytes of these files, and a sentence to append to a message, which is empty if there are none."""
+def describe_growth(files: Iterable[tuple[bytes, int]]) -> str:
+    """A sentence to append to a message. It is empty if these files have no bytes."""
     own: Counter[bytes] = Counter()
     for path, size in files:
         own[path.rpartition(b"/")[0]] += size
     if not (total := own.total()):
-        return 0, ""
+        return ""
     below: Counter[bytes] = Counter({b"": total})
     for directory, size in own.items():
         for path in (directory, *parents_of(directory)) if directory else ():
@@ -28,7 +28,7 @@ def describe_growth(files: Iterable[tuple[bytes, int]]) -> tuple[int, str]:
             notable[path.rpartition(b"/")[0]].append(path)
     named = sorted(_deepest(b"", below, notable), key=lambda path: -below[path])[:_MOST_NAMED]
     places = ", ".join(f"{printable(path or b'/')} ({format_size(below[path])})" for path in named)
-    return total, f". Most of it is in {places}"
+    return f". Most of it is in {places}"
 
 
 def _deepest(

@@ -117,8 +117,8 @@ class RoomMaker:
 
     def _note_growth(self, draft: Draft) -> None:
         """This is done beforehand, since a failed `fill` leaves the draft unable to say."""
-        file_bytes, self._growth = describe_growth(draft.growth())
-        self._new_bytes = file_bytes or draft.needs().bytes  # Directories and the manifest take room too.
+        self._growth = describe_growth(draft.growth())
+        self._new_bytes = draft.needs().bytes  # This counts whole blocks, and the directories too.
 
     def _candidates(self, inventory: Inventory, device: KnownDevice) -> Iterator[KnownBackup]:
         job = self._job
