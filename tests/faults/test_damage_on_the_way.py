@@ -63,3 +63,17 @@ def test_a_spare_that_is_deleted_during_the_scan_is_made_afresh(world, kind):
     spare = world.directories["d1"] / world.marker("d1")["spare"]["tree"]
     world.backup("d1", report=once_at("scanning the sources", lambda: shutil.rmtree(spare)))
     assert world.restored("d1") == describe(world.source)
+
+
+@pytest.mark.parametrize("kind", ["local", "daemon", "ssh"])
+@pytest.mark.parametrize("is_moved", [False, True])
+def test_a_file_that_is_missing_when_it_is_to_be_shared_is_blamed_on_its_backup(world, kind, is_moved):
+    world.set_up([kind], max_backups=5)
+    _, second = back_up_files(world, 10, 20)
+    (world.stored("d1") / "dir0" / "file0.txt").unlink()
+    if is_moved:
+        (world.source / "dir0" / "file0.txt").rename(world.source / "moved.txt")
+    assert any("dir0/file0.txt (missing)" in warning for warning in world.backup("d1").warnings)
+    assert world.restored("d1") == describe(world.source)
+    back_up_files(world, 30)
+    assert damaged_ids(world) == [second]

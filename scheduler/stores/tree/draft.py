@@ -8,6 +8,7 @@
 """
 
 from array import array
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -39,7 +40,7 @@ from scheduler.stores.tree.moves import follow_moves
 from scheduler.stores.tree.names import drop_unstorable_names
 from scheduler.stores.tree.plan import make_plan, take_common_part
 from scheduler.stores.tree.preparing import Groundwork, prepare_device
-from scheduler.stores.tree.repair import damage_at
+from scheduler.stores.tree.repair import damage_at, missing_among
 from scheduler.stores.tree.resuming import Resumption
 from scheduler.stores.tree.send_log import SendLog
 from scheduler.stores.tree.sharing import Sharing
@@ -252,8 +253,21 @@ class TreeDraft(Draft):
         filling = Filling(self._transport, self._scan, plan, tree, basis, self._findings, log)
         take_over = partial(self._resumption.take_over, workplace.tree)
         filled = filling.run(self._sharing.origins, may_recurse, take_over)
+        self._blame_missing_files(filling.unlinked_files)
         self._watchdog.step("checking the new tree")
         return filled, audit_tree(self._transport, listing, tree)
+
+    def _blame_missing_files(self, unlinked: Sequence[bytes]) -> None:
+        """A link also fails if the file has too many, so the backup that should hold it is looked at."""
+        old_paths: dict[Backup, set[bytes]] = defaultdict(set)
+        for path in unlinked:
+            backup, old_path = self._sharing.origins.get(path) or (self._basis, path)
+            assert backup is not None
+            old_paths[backup].add(old_path)
+        for backup, paths in old_paths.items():
+            if damage := missing_among(self._directory, backup, paths):
+                self._groundwork.found_damage[backup] = damage
+                self._findings.remark(f"the backup {backup.id} has {damage.summary()}")
 
     def revise(self, scan: Scan) -> None:
         self._take_own_tree_as_present()

@@ -43,6 +43,7 @@ class Filling:
         log: Callable[[EntrySet], None],
     ) -> None:
         """`log` is told which entries are about to be copied."""
+        self.unlinked_files: list[bytes] = []  # They were to be shared, and had to be copied.
         self._transport = transport
         self._watchdog = transport.watchdog
         self._scan = scan
@@ -114,6 +115,8 @@ class Filling:
             failed += self._transport.link(basis, self._tree, moved)
         for entry in self._listing.find_all(failed):
             self._plan.to_copy.add(entry)
+            if entry.stat.is_file:
+                self.unlinked_files.append(entry.path)
 
     def _copy(self) -> None:
         self._plan.copy_whole_groups()

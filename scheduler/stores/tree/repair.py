@@ -74,6 +74,18 @@ def damage_at(directory: DeviceDirectory, backup: Backup, paths: Sequence[bytes]
     return {one: by_id[one.id] for one in directory.marker.backups if one.id in by_id}
 
 
+def missing_among(directory: DeviceDirectory, backup: Backup, paths: set[bytes]) -> Damage | None:
+    """None if its tree has them all, or cannot be listed."""
+    absent, damage = set(paths), Damage()
+    try:
+        directory.transport.list_paths(files_of(backup.tree), absent.discard)
+    except TransferError:
+        return None
+    for path in sorted(absent):
+        damage.add(path, MISSING)
+    return damage if absent else None
+
+
 def _find_unreadable(directory: DeviceDirectory, backup: Backup, damage: Damage) -> list[bytes]:
     """To a restore, a file that cannot be read looks missing."""
     missing, items = [path for path, problem in damage.listed if problem == MISSING], list[Item]()
