@@ -8,7 +8,7 @@ import signal
 import struct
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import islice, pairwise
 from typing import IO, NoReturn, TypeVar
 
@@ -52,12 +52,18 @@ def map_in_two_processes(
     """
     size = -(-len(items) // _MOST_SHARES)
     shares = [items[start : start + size] for start in range(0, len(items), size)]
-    tickets, ticket_slot = os.pipe()
-    os.write(ticket_slot, b"".join(map(_TICKET.pack, range(len(shares)))))
-    os.close(ticket_slot)
-    signs_of_life, sign_slot = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
-    with tempfile.TemporaryFile() as results:
-        if (pid := os.fork()) == 0:
+    with ExitStack() as stack:
+        results = stack.enter_context(tempfile.TemporaryFile())
+        tickets, ticket_slot = os.pipe()
+        stack.callback(os.close, tickets)
+        os.write(ticket_slot, b"".join(map(_TICKET.pack, range(len(shares)))))
+        os.close(ticket_slot)
+        signs_of_life, sign_slot = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
+        stack.callback(os.close, signs_of_life)
+        pid = None
+        with suppress(OSError):  # Where there is no room for a second process, this one draws all shares.
+            pid = os.fork()
+        if pid == 0:
             _serve(work, shares, tickets, sign_slot, results, kept_fds)
         os.close(sign_slot)
         try:
@@ -65,20 +71,27 @@ def map_in_two_processes(
                 yield work(share, watchdog.beat)
             _wait_for_end(signs_of_life, watchdog)
         except BaseException:
-            os.kill(pid, signal.SIGKILL)
-            os.waitpid(pid, os.WNOHANG)  # It may be stuck on a dead mount.
+            if pid:
+                os.kill(pid, signal.SIGKILL)
+                os.waitpid(pid, os.WNOHANG)  # It may be stuck on a dead mount.
             raise
-        finally:
-            os.close(tickets)
-            os.close(signs_of_life)
-        if os.waitpid(pid, 0)[1] != 0:
-            raise BackupdError(f"a second process failed while {watchdog.label}", "is $TMPDIR full?")
+        if pid:
+            _require_success(pid, watchdog.label)
         end = results.seek(0, os.SEEK_END)
         results.seek(0)
         while results.tell() < end:
             if isinstance(result := pickle.load(results), OSError):
                 raise result
             yield result
+
+
+def _require_success(pid: int, doing: str) -> None:
+    exit_code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    if exit_code < 0:
+        cause = f"was killed by signal {-exit_code}"
+        raise BackupdError(f"a second process {cause} while {doing}", "did the machine run out of memory?")
+    if exit_code:
+        raise BackupdError(f"a second process failed while {doing}", "is $TMPDIR full?")
 
 
 def _draw(shares: Sequence[T], tickets: int) -> Iterator[T]:

@@ -3,14 +3,18 @@
 import errno
 import fcntl
 import os
+import re
 import shutil
 import signal
 import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
+from textwrap import dedent
 
 import pytest
 
+from scheduler.errors import BackupdError
 from scheduler.system.forking import map_in_rounds
 from scheduler.system.watchdog import StallWatchdog
 from tests.support.steps import once_at
@@ -141,3 +145,38 @@ def test_an_error_in_the_second_process_is_raised_in_the_first(tmp_path):
 
     with pytest.raises(OSError, match="No space left on device: b'name'"):
         list(map_in_rounds(work, range(4), StallWatchdog(60), per_round=4, worth_sharing=2))
+
+
+def test_a_second_process_that_is_killed_is_named_as_such(tmp_path):
+    first = os.getpid()
+
+    def work(items, beat):
+        if os.getpid() != first:
+            (tmp_path / "dying").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        wait_until((tmp_path / "dying").exists, "the second process to start")
+
+    with pytest.raises(BackupdError, match="a second process was killed by signal 9"):
+        list(map_in_rounds(work, range(4), StallWatchdog(60), per_round=4, worth_sharing=2))
+
+
+def test_where_no_second_process_may_start_the_first_does_all():
+    script = """
+        import os, resource, tempfile
+        from scheduler.system.forking import map_in_rounds
+        from scheduler.system.watchdog import StallWatchdog
+        tempfile.tempdir = "/tmp"
+        if os.geteuid() == 0:
+            os.setuid(65534)  # The limit does not bind root.
+        resource.setrlimit(resource.RLIMIT_NPROC, (0, 0))
+        print(list(map_in_rounds(lambda items, beat: sum(items), range(4), StallWatchdog(60), 4, 2)))
+    """
+    assert subprocess.check_output([sys.executable, "-c", dedent(script)], text=True) == "[0, 1, 2, 3]\n"
+
+
+def test_a_full_disk_names_the_room_that_small_files_really_take(world, mounts):
+    disk = mounts.tmpfs(world.top / "disk", "4m")
+    world.add_device(directory=disk / "backup")
+    world.set_up([], fill_large, **SETTINGS)
+    needed_mb = re.search(r"d1 is full: this backup needs ([0-9.]+) MB", world.attempt("d1").error)[1]
+    assert float(needed_mb) > FILES * 4096 / 1e6
