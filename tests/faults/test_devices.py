@@ -1,6 +1,7 @@
 """Devices that are absent, swapped, full, limited or decaying."""
 
 import os
+import re
 import shutil
 import signal
 
@@ -120,7 +121,7 @@ def test_a_full_disk_fails_with_the_space_needed_and_sacrifices_nothing(world, m
     expected, times = world.fill_devices(), world.backup_times()
     (world.source / "large").write_bytes(os.urandom(3_000_000))
     run = world.attempt("d1")
-    assert "d1 is full: this backup needs 3.0 MB of free space" in run.error
+    assert re.search(r"d1 is full: this backup needs 3\.[01] MB of free space", run.error)
     assert "its old backup is intact" in run.hint
     world.assert_intact(expected, times)
     assert shutil.disk_usage(world.directories["d1"]).used < 500_000

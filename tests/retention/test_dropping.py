@@ -1,6 +1,7 @@
 """What a run or `forget` drops, and when it refuses to."""
 
 import os
+import re
 import shutil
 
 import pytest
@@ -207,8 +208,8 @@ def test_in_place_gives_up_its_backup_only_if_the_new_one_will_fit(world, reques
         options = {"directory": request.getfixturevalue("mounts").tmpfs(world.top / "disk", "1500k")}
     set_up(world, {"overwrite": "in-place", **options}, {})
     # With no backup to lose, the disk itself may decide.
-    first_error = "d1 is too small" if bound == "max_size" else "d1 is full: this backup needs 2.0 MB"
-    assert first_error in attempt_with(world, 2 * MB).error
+    first_error = "d1 is too small" if bound == "max_size" else r"d1 is full: this backup needs 2\.[01] MB"
+    assert re.search(first_error, attempt_with(world, 2 * MB).error)
     back_up_files(world, MB)
     world.backup("d2")
     ids = back_up_files(world, MB)

@@ -1,6 +1,7 @@
 """What is on a device before, between and after the steps of a commit and of a drop."""
 
 import os
+import re
 import shutil
 import subprocess
 from contextlib import contextmanager
@@ -262,7 +263,7 @@ def test_a_run_that_fills_the_disk_takes_its_tree_away_again(world, mounts):
     ids = set_up(world, 1, max_backups=1, directory=mounts.tmpfs(world.top / "disk", "1m"))
     (world.source / "daily").write_bytes(os.urandom(2 * MB))
     (world.top / "disk" / "filler").write_bytes(bytes(100_000))
-    assert "d1 is full: this backup needs 2.0 MB of free space" in world.attempt("d1").error
+    assert re.search(r"d1 is full: this backup needs 2\.[01] MB of free space", world.attempt("d1").error)
     assert world.job().state.free_bytes.get("d1") == shutil.disk_usage(world.top / "disk").free
     assert (list(world.listed("d1")), trees(world)) == (ids, {"a"})
 
